@@ -1,0 +1,1 @@
+"""Private: formulas, category coding, dropped rows and weights. Frames in, arrays out."""

@@ -1,0 +1,147 @@
+"""Spreading tasks over workers, with one progress bar and a prompt Ctrl-C.
+
+Tasks are cut without regard to the number of workers, and BLAS runs on one thread
+throughout, so results do not depend on `n_jobs`.
+"""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+_BAR_DELAY = 3.0
+_local = threading.local()
+
+
+class _OneBlasThread:
+    """Limit BLAS while any thread is inside; the last one out restores the setting."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._depth = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._depth:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._depth += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._depth -= 1
+            if not self._depth:
+                self._limit.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
+class _Job:
+    """What the threads of one user call share. Another process gets a blank copy."""
+
+    def __init__(self, n_jobs: int | None = 1, bar: Any = None) -> None:
+        self.n_jobs = n_jobs
+        self.bar = bar
+        self.cancelled = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), ()
+
+
+@contextmanager
+def _entered(job: _Job, in_task: bool) -> Iterator[None]:
+    before = getattr(_local, "state", None)
+    _local.state = job, in_task
+    try:
+        with _one_blas_thread:
+            yield
+    finally:
+        _local.state = before
+
+
+def _has_audience() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def workers(n_jobs: int | None, disp: bool | None = False, label: str = "") -> Iterator[None]:
+    """Set the workers and the progress bar for all tasks inside. The outermost call wins."""
+    if getattr(_local, "state", None):
+        yield
+        return
+    bar = None
+    if disp or (disp is None and _has_audience()):
+        delay = 0 if disp else _BAR_DELAY
+        bar = tqdm(desc=label, total=0, unit="task", delay=delay, miniters=0, leave=bool(disp))
+    job = _Job(n_jobs, bar)
+    try:
+        with _entered(job, in_task=False):
+            yield
+    finally:
+        job.cancelled = True  # threads outlive an interrupt unless told
+        if bar is not None:
+            bar.close()
+
+
+def checkpoint() -> None:
+    """Leave a cancelled task, and keep the bar's clock running. Call it in long loops."""
+    job, _ = getattr(_local, "state", None) or (_Job(), False)
+    if job.cancelled:
+        raise InterruptedError
+    if job.bar is not None:
+        job.bar.update(0)
+
+
+def _task(job: _Job, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    with _entered(job, in_task=True):
+        checkpoint()
+        return function(*arguments)
+
+
+def spread(
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], local: bool = False
+) -> list[T]:
+    """Call `function` on each tuple of arguments, in order; inside a task, serially.
+
+    Threads are the default, as NumPy releases the GIL and they start at once;
+    `joblib.parallel_config` can choose another backend, except for `local` tasks.
+    """
+    job, in_task = getattr(_local, "state", None) or (_Job(), False)
+    if in_task:
+        return [function(*arguments) for arguments in tasks]
+    backend, configured = joblib.parallel.get_active_backend()
+    n_jobs = job.n_jobs or configured or -1
+    if job.bar is not None:
+        job.bar.total += len(tasks)
+    results: Any
+    if n_jobs == 1 or len(tasks) == 1:
+        results = (_task(job, function, arguments) for arguments in tasks)
+    else:
+        streams = local or backend.supports_return_generator
+        results = joblib.Parallel(
+            n_jobs,
+            return_as="generator" if streams else "list",
+            **({"backend": "threading"} if local else {"prefer": "threads"}),
+        )(joblib.delayed(_task)(job, function, arguments) for arguments in tasks)
+    out = []
+    for result in results:
+        out.append(result)
+        if job.bar is not None:
+            job.bar.update(1)
+    return out

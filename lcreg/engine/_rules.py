@@ -1,0 +1,119 @@
+"""One EM iteration: the E step, the item probabilities, and a rule for the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from . import _membership as membership
+from ._estep import Expectation, class_priors, classify, expect, expect_exactly
+from ._layout import Array, safe_log
+from ._table import Table
+
+UNGUARDED = ("em-newton", "em-newton-q1")
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to iterate, and on what objective."""
+
+    name: str = "hybrid"
+    accelerate: bool = True
+    maxiter: int = 5000
+    tol: float = 1e-6
+    epsilon: float = 0.01
+    step_size: float = 1.0
+    smoothing: float = 0.0
+    fixed_items: bool = False
+
+
+def pseudo_counts(table: Table, n_classes: int, smoothing: float) -> Array:
+    """Return the Dirichlet prior's count for each category, the same in every class."""
+    return smoothing / n_classes * table.items.normalize(table.counts)
+
+
+def evaluate(table: Table, method: Method, stack: Array, dtype: type = float) -> Expectation:
+    """Do the E step. With smoothing, its llf and counts include the prior's."""
+    expected = expect(table, stack, dtype) if method.accelerate else expect_exactly(table, stack)
+    if not method.smoothing:
+        return expected
+    extra = pseudo_counts(table, stack.shape[1], method.smoothing)
+    log_prior = safe_log(stack[..., table.n_columns :]).sum(axis=1) @ extra
+    return replace(expected, llf=expected.llf + log_prior, counts=expected.counts + extra)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """What a rule may read: the points, their E step and their new item probabilities."""
+
+    table: Table
+    method: Method
+    stack: Array
+    expected: Expectation
+    probs: Array
+    near: Array  # runs whose last gain was at most epsilon
+
+    @property
+    def coefs(self) -> Array:
+        return self.stack[..., : self.table.n_columns]
+
+    def q1_curvature(self) -> Array:
+        covariates = self.table.covariates
+        return membership.curvature(covariates, class_priors(covariates, self.coefs))
+
+
+def _nested(step: _Step) -> Array:
+    def moments(coefs: Array) -> Array:
+        if step.method.accelerate:
+            return step.expected.moments
+        return expect_exactly(step.table, np.concatenate([coefs, step.probs], axis=-1)).moments
+
+    return membership.nested(step.table.covariates, step.coefs, moments)
+
+
+def _newton_q1(step: _Step) -> Array:
+    return membership.newton(step.coefs, step.expected.slope, step.q1_curvature(), step.method.step_size)
+
+
+def _newton_full(step: _Step) -> Array:
+    """Bandeen-Roche: Newton on the llf itself, whose curvature is Q1's less the posterior's."""
+    posterior = np.stack([classify(step.table, point)[1].T for point in step.stack], axis=1)
+    information = step.q1_curvature() - membership.curvature(step.table.ungrouped(), posterior)
+    return membership.newton(step.coefs, step.expected.slope, information, step.method.step_size)
+
+
+def _bohning(step: _Step) -> Array:
+    return membership.bohning(step.table.covariates, step.coefs, step.expected.slope)
+
+
+def _hybrid(step: _Step) -> Array:
+    if step.near.all():
+        return _newton_q1(step)
+    coefs = _nested(step)
+    return np.where(step.near[:, None, None], _newton_q1(step), coefs) if step.near.any() else coefs
+
+
+RULES: dict[str, Callable[[_Step], Array]] = {
+    "hybrid": _hybrid,
+    "nested": _nested,
+    "em-mm": _bohning,
+    "em-newton": _newton_full,
+    "em-newton-q1": _newton_q1,
+}
+
+
+def maximize(
+    table: Table, method: Method, stack: Array, expected: Expectation, gain: Array, floor: float = 0
+) -> Array:
+    """Do the M step. `gain` is each run's last change of objective, for the hybrid."""
+    p = table.n_columns
+    coefs, probs = stack[..., :p], stack[..., p:]
+    if not method.fixed_items:
+        probs = table.items.normalize(expected.counts, floor)
+    if len(table.covariates.weights) == 1:
+        coefs = membership.closed_form(table.covariates, expected.moments)
+    elif stack.shape[1] > 1:
+        coefs = RULES[method.name](_Step(table, method, stack, expected, probs, gain <= method.epsilon))
+    return np.concatenate([coefs, probs], axis=-1)

@@ -1,0 +1,158 @@
+"""The search for the global maximum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ._layout import Array
+from ._loop import Run, batches, run_loosely, run_starts
+from ._parallel import spread
+from ._rules import Method
+from ._starts import MOVES, Mover, random_starts, softened
+from ._table import Table
+
+SAME_VALUE = 0.01
+_FIRST_STARTS = 20
+_ROUND_STARTS = 8
+_ROUND_MOVES = 24
+_MAX_ROUNDS = 30
+_MARGIN = 2.0
+_SUBSAMPLE_ROWS = 20_000
+
+
+@dataclass(frozen=True)
+class Search:
+    """All runs on the full table, and what a search on a subsample found before them."""
+
+    runs: list[Run]
+    subsample_rows: int = 0
+    subsample_starts: int = 0
+    subsample_hits: int = 0
+
+    @property
+    def best(self) -> Run:
+        """The run with the highest objective."""
+        return max(self.runs, key=lambda run: run.value)
+
+    def replacing(self, old: Run, new: Run) -> Search:
+        """Return the search with one run continued or relabelled."""
+        return replace(self, runs=[new if run is old else run for run in self.runs])
+
+
+def _hits(runs: list[Run]) -> tuple[int, int]:
+    """Count the random starts that reached the best value, and all random starts."""
+    best = max(run.value for run in runs)
+    random = [run.value for run in runs if run.origin == "random"]
+    return sum(value >= best - SAME_VALUE for value in random), len(random)
+
+
+def _modes(runs: list[Run], count: int) -> list[Run]:
+    """Return a run for each of the best few distinct values."""
+    modes: list[Run] = []
+    for run in sorted(runs, key=lambda run: -run.value):
+        if not modes or -np.inf < run.value < modes[-1].value - SAME_VALUE:
+            modes.append(run)
+    return modes[:count]
+
+
+def _run(
+    table: Table, method: Method, starts: list[tuple[str, Array]], runs: list[Run]
+) -> list[Run]:
+    """Run labelled starts, giving up early on those that trail the `runs` so far."""
+    best = max((run.value for run in runs), default=-np.inf)
+    # Until the end of the loose stage each probability at zero costs a little for every row.
+    margin = _MARGIN + 2e-4 * table.total
+    done = run_starts(table, method, np.stack([point for _, point in starts]), best, margin)
+    return [replace(run, origin=origin) for run, (origin, _) in zip(done, starts, strict=True)]
+
+
+def _random(
+    table: Table, n_classes: int, count: int, rng: np.random.Generator
+) -> list[tuple[str, Array]]:
+    return [("random", point) for point in random_starts(table, n_classes, count, rng)]
+
+
+def _moves(
+    table: Table, runs: list[Run], count: int, rng: np.random.Generator
+) -> list[tuple[str, Array]]:
+    """Half the moves leave from the best mode, the others from the next best."""
+    movers = [Mover(table, run.point, rng) for run in _modes(runs, 4)]
+    starts = []
+    for i in range(count):
+        kind = MOVES[i % len(MOVES)]
+        mover = movers[0 if rng.random() < 0.4 else rng.integers(len(movers))]
+        starts.append((kind, mover.move(kind)))
+    return starts
+
+
+def _patience(runs: list[Run]) -> int:
+    """Rounds without a gain that end the search: more, the rarer the best value is."""
+    hits, starts = _hits(runs)
+    return 1 if hits >= 0.75 * starts else 2 if hits >= 0.3 * starts else 4
+
+
+def _adaptive(table: Table, method: Method, n_classes: int, rng: np.random.Generator) -> list[Run]:
+    runs = _run(table, method, _random(table, n_classes, _FIRST_STARTS, rng), [])
+    idle = 0
+    for _ in range(_MAX_ROUNDS):
+        best = max(run.value for run in runs)
+        if idle >= _patience(runs) or best == -np.inf:
+            break
+        if len(_modes(runs, 2)) == 1:  # every start agrees: a short check will do
+            starts = _moves(table, runs, _ROUND_MOVES // 2, rng)
+        else:
+            starts = _moves(table, runs, _ROUND_MOVES, rng)
+            starts += _random(table, n_classes, _ROUND_STARTS, rng)
+        runs += _run(table, method, starts, runs)
+        idle = 0 if max(run.value for run in runs) > best + SAME_VALUE / 2 else idle + 1
+    return runs
+
+
+def _subsample(table: Table, n_classes: int, rng: np.random.Generator) -> Table | None:
+    """Draw rows at random, if the table is so long that a search on them pays."""
+    size = max(_SUBSAMPLE_ROWS, 50 * table.layout(n_classes).size)
+    if table.n_rows <= 3 * size:
+        return None
+    return table.reweighted(rng.multinomial(size, table.weights / table.total).astype(float))
+
+
+def _carried_over(table: Table, runs: list[Run]) -> Array:
+    """Make starts of a subsample's fits, which give an answer that it lacks no chance."""
+    return np.stack([softened(table, run.point, 0.001) for run in runs])
+
+
+def _from_subsample(
+    table: Table, small: Table, method: Method, n_classes: int, rng: np.random.Generator
+) -> Search:
+    """Search a subsample, carry its best modes to all rows, and refine them if it was hard."""
+    trial = _adaptive(small, method, n_classes, rng)
+    hits, starts = _hits(trial)
+    easy = _patience(trial) <= 2
+    points = _carried_over(table, _modes(trial, 2 if easy else 4))
+    runs = _run(table, method, [("subsample", point) for point in points], [])
+    for _ in range(0 if easy else _MAX_ROUNDS):
+        best = max(run.value for run in runs)
+        runs += _run(table, method, _moves(table, runs, _ROUND_MOVES // 3, rng), runs)
+        if max(run.value for run in runs) <= best + SAME_VALUE:
+            break
+    return Search(runs, round(small.total), starts, hits)
+
+
+def search(
+    table: Table, method: Method, n_classes: int, n_starts: int | None, rng: np.random.Generator
+) -> Search:
+    """Run exactly `n_starts` random starts to convergence or, with None, search adaptively."""
+    if n_classes == 1:
+        return Search(run_starts(table, method, random_starts(table, 1, n_starts or 1, rng)))
+    small = _subsample(table, n_classes, rng) if method.accelerate else None
+    if n_starts is None:
+        if small is None:
+            return Search(_adaptive(table, method, n_classes, rng))
+        return _from_subsample(table, small, method, n_classes, rng)
+    stack = random_starts(table, n_classes, n_starts, rng)
+    if small is not None:
+        warmed = spread(run_loosely, [(small, method, batch) for batch in batches(small, stack)])
+        stack = _carried_over(table, [run for batch in warmed for run in batch])
+    return Search(run_starts(table, method, stack))

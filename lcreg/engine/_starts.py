@@ -1,0 +1,117 @@
+"""Starting points: random ones, and moves away from a good fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ._estep import class_priors, classify
+from ._layout import Array, safe_log
+from ._table import Table
+
+MOVES = ("split", "merge", "seed", "jitter")
+
+
+def random_starts(table: Table, n_classes: int, count: int, rng: np.random.Generator) -> Array:
+    """Draw item probabilities at random. Zero coefficients reach the maximum more often."""
+    probs = table.items.normalize(rng.random((count, n_classes, table.items.width)))
+    return np.concatenate([np.zeros((count, n_classes, table.n_columns)), probs], axis=-1)
+
+
+def class_shares(table: Table, point: Array) -> Array:
+    """Average the rows' priors, (R,)."""
+    prior = class_priors(table.covariates, point[:, : table.n_columns])
+    return prior @ table.covariates.weights / table.total
+
+
+def relabelled(table: Table, point: Array, order: Array) -> Array:
+    """Put the classes in another order, with the first as the reference."""
+    point = point[order]
+    point[:, : table.n_columns] -= point[0, : table.n_columns]
+    return point
+
+
+def softened(table: Table, point: Array, amount: float) -> Array:
+    """Pull the item probabilities toward their margins, off the boundary."""
+    p, margin = table.n_columns, table.items.normalize(table.counts)
+    return np.hstack([point[:, :p], (1 - amount) * point[:, p:] + amount * margin])
+
+
+class Mover:
+    """Makes starts that keep most of a fitted point and change one thing about it."""
+
+    def __init__(self, table: Table, point: Array, rng: np.random.Generator) -> None:
+        self._table, self._rng, self._p = table, rng, table.n_columns
+        self._fitted = point
+        self._shares = np.maximum(class_shares(table, point), 1e-4)
+        self._intercept = table.covariates.intercept
+        self._point = softened(table, point, 0.03)
+        # A class that is empty or separated would stay so: begin it from its share alone.
+        coefs = self._point[:, : self._p]
+        if np.abs(coefs).max() > 6:
+            plain = np.log(self._shares)[:, None] * self._intercept
+            coefs[:] = plain + (coefs - plain) * 3 / np.abs(coefs - plain).max(initial=3)
+        self._surprise: Array | None = None
+
+    def _noisy(self, probs: Array, noise: Array) -> Array:
+        return self._table.items.normalize(probs * np.exp(noise))
+
+    def _split(self, point: Array, parent: int) -> Array:
+        p = self._p
+        noise = self._rng.normal(0, self._rng.uniform(0.2, 1.0), point.shape[1] - p)
+        point = np.vstack([point, point[parent]])
+        point[[parent, -1], :p] -= np.log(2) * self._intercept
+        point[[parent, -1], p:] = self._noisy(point[parent, p:], np.stack([noise, -noise]))
+        return point
+
+    def _seed(self, point: Array) -> Array:
+        """Add a small class around the answers of a row that the fit explains badly."""
+        table, p = self._table, self._p
+        if self._surprise is None:
+            excess = safe_log(table.weights) - classify(table, self._fitted)[0]
+            self._surprise = np.argsort(-excess)
+        row = self._surprise[int(table.n_rows * self._rng.random() ** 3)]
+        answers = table.items.one_hot(table.codes[:, [row]])[:, 0]
+        pull = self._rng.uniform(0.5, 0.97)
+        probs = pull * answers + (1 - pull) * table.items.normalize(table.counts)
+        coefs = point[:, :p].mean(axis=0) - self._rng.uniform(0, 3.5) * self._intercept
+        return np.vstack([point, np.r_[coefs, table.items.normalize(probs)]])
+
+    def _finished(self, point: Array) -> Array:
+        return relabelled(self._table, point, np.arange(len(point)))
+
+    def move(self, kind: str) -> Array:
+        """Return a start with as many classes, by one of `MOVES`."""
+        rng, p, point = self._rng, self._p, self._point.copy()
+        if kind == "jitter":
+            point = softened(self._table, point, rng.uniform(0, 0.3))
+            noise = rng.normal(0, rng.uniform(0.2, 1.2), point[:, p:].shape)
+            point[:, p:] = self._noisy(point[:, p:], noise)
+            return self._finished(point)
+        odds = self._shares**-0.5
+        gone = rng.choice(len(point), p=odds / odds.sum())
+        if kind == "merge":
+            distance = ((point[:, p:] - point[gone, p:]) ** 2).sum(axis=1) + 1e-9
+            distance[gone] = np.inf
+            into = rng.choice(len(point), p=distance**-2 / (distance**-2).sum())
+            part = self._shares[gone] / self._shares[[gone, into]].sum()
+            point[into] += part * (point[gone] - point[into])
+            point[into, :p] += np.log(2) * self._intercept
+        point = np.delete(point, gone, axis=0)
+        if kind == "seed":
+            return self._finished(self._seed(point))
+        return self._finished(self._split(point, int(rng.integers(len(point)))))
+
+    def grown(self, n_classes: int, parent: int) -> Array:
+        """Return a start with more classes: split `parent` first, then any class."""
+        point = self._point
+        while len(point) < n_classes:
+            point = self._split(point, parent)
+            parent = int(self._rng.integers(len(point)))
+        return self._finished(point)
+
+    def embedded(self, n_classes: int) -> Array:
+        """Return the fit with its first class in equal copies: more classes, the same llf."""
+        copies = n_classes - len(self._fitted) + 1
+        point = self._fitted[np.r_[0 : len(self._fitted), [0] * (copies - 1)].astype(int)]
+        point[np.r_[0, len(self._fitted) : n_classes], : self._p] -= np.log(copies) * self._intercept
+        return self._finished(point)

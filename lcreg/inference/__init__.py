@@ -1,0 +1,1 @@
+"""Private: scores, covariance, effects, stepwise corrections, resampling, diagnostics."""

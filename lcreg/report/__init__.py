@@ -1,0 +1,1 @@
+"""Private: summaries and plots."""
