@@ -103,7 +103,8 @@ def _missing_information(
     least = 1e-9 if dtype is np.float32 else 1e-60
     for block in blocks(table, point, cells, slices, dtype):
         root = np.sqrt(np.where(block.posterior > least, block.posterior, 0), dtype=dtype)
-        weighted = root * np.sqrt(table.weights[block.rows], dtype=dtype)
+        # Negative (BCH) weights come only with known classes, where this sum is zero.
+        weighted = root * np.sqrt(np.maximum(table.weights[block.rows], 0), dtype=dtype)
         z = block.residuals
         for r, own in enumerate(map(slice, edges[:-1], edges[1:])):
             z[own] *= weighted[r]
@@ -119,7 +120,9 @@ def _complete_information(table: Table, point: Array, cells: Array, slope: Slope
     out = np.zeros((len(cells), len(cells)))
     n = int((column < p).sum())
     if n:
-        out[:n, :n] = curvature(table.covariates, class_priors(table.covariates, point[None, :, :p]))[0]
+        free = np.unique(owner[:n])
+        prior = class_priors(table.covariates, point[None, :, :p])
+        out[:n, :n] = curvature(table.covariates, prior[free])[0]
     probs, answered = point.flat[cells[n:]], slope.answered[owner[n:], column[n:] - p]
     family = owner[n:] * len(items.sizes) + items.item_of[column[n:] - p]
     i, j = np.nonzero(family[:, None] == family)
@@ -127,7 +130,9 @@ def _complete_information(table: Table, point: Array, cells: Array, slope: Slope
     return out
 
 
-def information(table: Table, point: Array, cells: Array, slope: Slope, dtype: type = float) -> Array:
+def information(
+    table: Table, point: Array, cells: Array, slope: Slope, dtype: type = float
+) -> Array:
     """Return minus the Hessian of the objective that `slope` was taken of."""
     out = _complete_information(table, point, cells, slope)
     if len(point) == 1 or not len(cells):
@@ -137,6 +142,6 @@ def information(table: Table, point: Array, cells: Array, slope: Slope, dtype: t
     work = table.n_rows * len(cells) ** 2
     parts = min(len(slices), 1 if work < 3e8 else 2 if work < 2e10 or len(cells) > 2000 else 8)
     tasks = [(table, point, cells[order], slices[i::parts], dtype) for i in range(parts)]
-    for part in spread(_missing_information, tasks, local=True):
+    for part in spread(_missing_information, tasks, "local"):
         out[np.ix_(order, order)] -= part
     return out

@@ -61,7 +61,9 @@ class LeanCoding:
             implied = items.largest(counts)[complete]
             self.kept[implied] = False
             self._expand = np.eye(p + items.width + 1)[:-1, np.r_[[True] * p, self.kept, True]]
-            self._expand[p + implied, p:-1] -= items.item_of[implied, None] == items.item_of[self.kept]
+            self._expand[p + implied, p:-1] -= (
+                items.item_of[implied, None] == items.item_of[self.kept]
+            )
             self._expand[p + implied, -1] = 1
         self._item, self._level = items.item_of[self.kept], items.level_of[self.kept, None]
 
@@ -83,4 +85,6 @@ class LeanCoding:
         """Rewrite sums of the lean features as sums of the full ones, (..., P + C)."""
         if self._expand is None:
             return lean[..., :-1]
-        return np.dot(lean.reshape(-1, lean.shape[-1]), self._expand.T).reshape(*lean.shape[:-1], -1)
+        return np.dot(lean.reshape(-1, lean.shape[-1]), self._expand.T).reshape(
+            *lean.shape[:-1], -1
+        )

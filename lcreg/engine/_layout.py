@@ -104,11 +104,11 @@ class Layout:
         top = np.maximum.reduceat(logits, items.first, axis=1)[:, items.item_of]
         return coefs, items.normalize(np.exp(logits - top))
 
-    def cells(self, pivots: Array | None = None) -> Array:
+    def cells(self, pivots: Array | None = None, reference: int = 0) -> Array:
         """Where the free parameters sit in a raveled point, in the flat vector's order.
 
         `pivots` (R, J) are the categories that the log-odds are taken against; by
-        default each item's first.
+        default each item's first. The `reference` class has no coefficients.
         """
         if pivots is None:
             pivots = np.tile(self.items.first, (self.n_classes, 1))
@@ -116,4 +116,4 @@ class Layout:
         free = np.ones((self.n_classes, self.items.width), dtype=bool)
         np.put_along_axis(free, pivots, False, axis=1)
         coefs, logits = np.hsplit(position, [self.n_columns])
-        return np.concatenate([coefs[1:].ravel(), logits[free]])
+        return np.concatenate([np.delete(coefs, reference, axis=0).ravel(), logits[free]])

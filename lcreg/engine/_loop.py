@@ -13,10 +13,14 @@ from ._rules import Method
 from ._steppers import Plain, QuasiNewton
 from ._table import Table
 
-FALL = 1e-7
 LOOSE_TOL = 1e-3
 _SINGLE_PRECISION_ROWS = 200
 _BATCH_CELLS = 1_000_000
+
+
+def ever_fell(history: Array) -> bool:
+    """Say whether an objective ever fell by more than rounding explains."""
+    return bool((np.diff(history) < -max(1e-7, 1e-14 * abs(history[0]))).any())
 
 
 @dataclass(frozen=True)
@@ -41,8 +45,7 @@ class Run:
     @property
     def fell(self) -> bool:
         """Whether the objective ever fell by more than rounding explains."""
-        noise = max(FALL, 1e-14 * abs(self.history[0]))
-        return bool((np.diff(self.history) < -noise).any())
+        return ever_fell(self.history)
 
     def then(self, later: Run) -> Run:
         """Join a run that began where this one ended."""
@@ -64,7 +67,11 @@ def iterate(
     active = np.arange(len(stack))
     runs: dict[int, Run] = {}
     with np.errstate(all="ignore"):  # a run that overflows is recorded as failed
-        stepper = QuasiNewton(table, method, stack, dtype) if method.accelerate else Plain(table, method, stack)
+        stepper = (
+            QuasiNewton(table, method, stack, dtype)
+            if method.accelerate
+            else Plain(table, method, stack)
+        )
         history = np.empty((64, len(stack)))
         converged = np.zeros(len(stack), dtype=bool)
         iteration = 0

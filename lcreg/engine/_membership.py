@@ -28,12 +28,12 @@ def closed_form(covariates: Covariates, moments: Array) -> Array:
 
 
 def curvature(covariates: Covariates, probs: Array) -> Array:
-    """Sum ``(diag(p) - p p') kron x x'`` over classes 2..R, for `probs` (R, S, G)."""
-    free, runs, p = len(probs) - 1, probs.shape[1], len(covariates.x)
+    """Sum ``(diag(p) - p p') kron x x'`` for the free classes' `probs` (R - 1, S, G)."""
+    free, runs, p = len(probs), probs.shape[1], len(covariates.x)
     out = np.empty((runs, free, p, free, p))
     for r in range(free):
-        factors = probs[r + 1 :] * -probs[r + 1]
-        factors[0] += probs[r + 1]
+        factors = probs[r:] * -probs[r]
+        factors[0] += probs[r]
         blocks = covariates.gram(factors)
         out[:, r, :, r:] = blocks.transpose(1, 2, 0, 3)
         out[:, r:, :, r] = blocks.transpose(1, 0, 2, 3)

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
@@ -20,6 +21,7 @@ from tqdm import tqdm
 T = TypeVar("T")
 
 _BAR_DELAY = 3.0
+_PROCESS_START = 6.0
 _local = threading.local()
 
 
@@ -115,33 +117,43 @@ def _task(job: _Job, function: Callable[..., T], arguments: tuple[Any, ...]) -> 
 
 
 def spread(
-    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], local: bool = False
+    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], kind: str = "heavy"
 ) -> list[T]:
     """Call `function` on each tuple of arguments, in order; inside a task, serially.
 
-    Threads are the default, as NumPy releases the GIL and they start at once;
-    `joblib.parallel_config` can choose another backend, except for `local` tasks.
+    "heavy" tasks spend their time in NumPy, which releases the GIL, so they go to threads,
+    which start at once. "light" ones would fight over the GIL: they go to processes, but
+    unasked only once the work promises to outlast their start. `joblib.parallel_config`
+    can choose another backend for both. "local" tasks always stay in threads.
     """
     job, in_task = getattr(_local, "state", None) or (_Job(), False)
     if in_task:
         return [function(*arguments) for arguments in tasks]
     backend, configured = joblib.parallel.get_active_backend()
-    n_jobs = job.n_jobs or configured or -1
+    asked = job.n_jobs or configured
     if job.bar is not None:
         job.bar.total += len(tasks)
-    results: Any
-    if n_jobs == 1 or len(tasks) == 1:
-        results = (_task(job, function, arguments) for arguments in tasks)
-    else:
-        streams = local or backend.supports_return_generator
-        results = joblib.Parallel(
-            n_jobs,
-            return_as="generator" if streams else "list",
-            **({"backend": "threading"} if local else {"prefer": "threads"}),
-        )(joblib.delayed(_task)(job, function, arguments) for arguments in tasks)
-    out = []
-    for result in results:
-        out.append(result)
-        if job.bar is not None:
-            job.bar.update(1)
+    out: list[T] = []
+
+    def collect(results: Iterable[T]) -> None:
+        for result in results:
+            out.append(result)
+            if job.bar is not None:
+                job.bar.update(1)
+
+    began = time.perf_counter()
+    while left := len(tasks) - len(out):
+        promised = left * (time.perf_counter() - began) / len(out) if out else 0
+        if asked != 1 and left > 1 and (asked or kind != "light" or promised > _PROCESS_START):
+            break
+        collect([_task(job, function, tasks[len(out)])])
+    if left:
+        where = {"local": {"backend": "threading"}, "heavy": {"prefer": "threads"}, "light": {}}[
+            kind
+        ]
+        streams = kind == "local" or backend.supports_return_generator
+        parallel = joblib.Parallel(
+            asked or -1, return_as="generator" if streams else "list", **where
+        )
+        collect(parallel(joblib.delayed(_task)(job, function, task) for task in tasks[len(out) :]))
     return out

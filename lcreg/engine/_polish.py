@@ -118,7 +118,9 @@ def polish(table: Table, method: Method, run: Run) -> Run:
     if table.layout(len(run.point)).size > _MAX_NEWTON_PARAMS:
         run = run.then(iterate(table, tight, run.point[None])[0])
     for _ in range(10):
-        later, slope = _newton(table, method, run.point, slope_at(table, run.point, method.smoothing))
+        later, slope = _newton(
+            table, method, run.point, slope_at(table, run.point, method.smoothing)
+        )
         run = run.then(later)
         lifted = _release(table, method, run.point, slope)
         if lifted is None:

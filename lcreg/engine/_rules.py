@@ -61,7 +61,7 @@ class _Step:
 
     def q1_curvature(self) -> Array:
         covariates = self.table.covariates
-        return membership.curvature(covariates, class_priors(covariates, self.coefs))
+        return membership.curvature(covariates, class_priors(covariates, self.coefs)[1:])
 
 
 def _nested(step: _Step) -> Array:
@@ -74,13 +74,15 @@ def _nested(step: _Step) -> Array:
 
 
 def _newton_q1(step: _Step) -> Array:
-    return membership.newton(step.coefs, step.expected.slope, step.q1_curvature(), step.method.step_size)
+    return membership.newton(
+        step.coefs, step.expected.slope, step.q1_curvature(), step.method.step_size
+    )
 
 
 def _newton_full(step: _Step) -> Array:
     """Bandeen-Roche: Newton on the llf itself, whose curvature is Q1's less the posterior's."""
     posterior = np.stack([classify(step.table, point)[1].T for point in step.stack], axis=1)
-    information = step.q1_curvature() - membership.curvature(step.table.ungrouped(), posterior)
+    information = step.q1_curvature() - membership.curvature(step.table.ungrouped(), posterior[1:])
     return membership.newton(step.coefs, step.expected.slope, information, step.method.step_size)
 
 
@@ -115,5 +117,7 @@ def maximize(
     if len(table.covariates.weights) == 1:
         coefs = membership.closed_form(table.covariates, expected.moments)
     elif stack.shape[1] > 1:
-        coefs = RULES[method.name](_Step(table, method, stack, expected, probs, gain <= method.epsilon))
+        coefs = RULES[method.name](
+            _Step(table, method, stack, expected, probs, gain <= method.epsilon)
+        )
     return np.concatenate([coefs, probs], axis=-1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ._layout import Array
-from ._loop import Run, batches, run_loosely, run_starts
+from ._loop import Run, batches, iterate, run_loosely, run_starts
 from ._parallel import spread
 from ._rules import Method
 from ._starts import MOVES, Mover, random_starts, softened
@@ -156,3 +156,17 @@ def search(
         warmed = spread(run_loosely, [(small, method, batch) for batch in batches(small, stack)])
         stack = _carried_over(table, [run for batch in warmed for run in batch])
     return Search(run_starts(table, method, stack))
+
+
+def from_smaller(
+    table: Table, method: Method, found: Search, smaller: Run, rng: np.random.Generator
+) -> Search:
+    """Add runs from splits of a fit with fewer classes, so that the best is no worse than it."""
+    n_classes, mover = len(found.best.point), Mover(table, smaller.point, rng)
+    parents = np.arange(len(smaller.point)).repeat(2 if table.n_rows < 3 * _SUBSAMPLE_ROWS else 1)
+    starts = [("smaller fit", mover.grown(n_classes, parent)) for parent in parents]
+    runs = _run(table, method, starts, found.runs)
+    if max(run.value for run in found.runs + runs) < smaller.value:
+        run = iterate(table, method, mover.embedded(n_classes)[None])[0]
+        runs.append(replace(run, origin="smaller fit"))
+    return replace(found, runs=found.runs + runs)

@@ -113,5 +113,7 @@ class Mover:
         """Return the fit with its first class in equal copies: more classes, the same llf."""
         copies = n_classes - len(self._fitted) + 1
         point = self._fitted[np.r_[0 : len(self._fitted), [0] * (copies - 1)].astype(int)]
-        point[np.r_[0, len(self._fitted) : n_classes], : self._p] -= np.log(copies) * self._intercept
+        point[np.r_[0, len(self._fitted) : n_classes], : self._p] -= (
+            np.log(copies) * self._intercept
+        )
         return self._finished(point)

@@ -133,7 +133,9 @@ class QuasiNewton(Stepper):
         self.inverse[:, slot, slot] = rho
         self.slot = (slot + 1) % _MEMORY
         # Near a saddle there is no curvature to learn from: lengthen the step instead.
-        stretch = np.where(concave, np.minimum(product / size, 3), np.maximum(4, 1.5 * self.stretch))
+        stretch = np.where(
+            concave, np.minimum(product / size, 3), np.maximum(4, 1.5 * self.stretch)
+        )
         self.stretch = np.where(accepted, np.clip(stretch, 1, 100), 1)
 
     def _monotone_step(self, runs: Array) -> Array:
@@ -155,12 +157,24 @@ class QuasiNewton(Stepper):
         p = self.table.n_columns
         reached = here - self.here
         reached[..., :p] = np.where(falling_back[:, None, None], 0, move[..., :p])
-        self._remember(reached, slope - np.multiply(drift, sizes, dtype=np.float32), accepted & ~falling_back)
+        self._remember(
+            reached, slope - np.multiply(drift, sizes, dtype=np.float32), accepted & ~falling_back
+        )
         if not accepted.all():
             kept = ~accepted
-            points[kept], value[kept], sizes[kept] = self.points[kept], self.value[kept], self.sizes[kept]
+            points[kept], value[kept], sizes[kept] = (
+                self.points[kept],
+                self.value[kept],
+                self.sizes[kept],
+            )
             here[kept], drift[kept] = self.here[kept], self.drift[kept]
-        self.points, self.value, self.here, self.drift, self.sizes = points, value, here, drift, sizes
+        self.points, self.value, self.here, self.drift, self.sizes = (
+            points,
+            value,
+            here,
+            drift,
+            sizes,
+        )
         shorter = np.where(self.trust > 0.05, 0.3 * self.trust, 0)
         self.trust = np.where(accepted, np.minimum(1, 2 * self.trust + 0.4), shorter)
 

@@ -67,7 +67,9 @@ class Covariates:
         """Return `x` in the form that the fast E step reads."""
         if dtype not in self._cache:
             x = self.x
-            self._cache[dtype] = Features(lambda rows: x[:, rows], self.weights, x @ self.weights, dtype)
+            self._cache[dtype] = Features(
+                lambda rows: x[:, rows], self.weights, x @ self.weights, dtype
+            )
         return self._cache[dtype]
 
     def gram(self, factors: Array) -> Array:
@@ -103,10 +105,10 @@ class Table:
 
     @classmethod
     def build(cls, items: Items, codes: Array, exog: Array, weights: Array) -> Table:
-        """Collapse the equal rows of codes (J, n) and a full-rank design (n, P)."""
+        """Build from codes (J, n) and a full-rank design (n, P)."""
         first, group = distinct(exog.T)
         covariates = Covariates.whiten(exog[first], np.bincount(group, weights))
-        return cls(items, codes, weights, group, covariates).collapsed()
+        return cls(items, codes, weights, group, covariates)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.items, self.codes, self.weights, self.group, self.covariates)
@@ -129,6 +131,11 @@ class Table:
         """Return the covariates with a column for each row."""
         x = self.covariates.x.take(self.group, axis=1)
         return Covariates(x, self.weights, self.covariates.basis)
+
+    @property
+    def task_kind(self) -> str:
+        """Whether fitting this table is a "heavy" or a "light" task for `spread`."""
+        return "heavy" if self.n_rows > 10_000 else "light"
 
     def layout(self, n_classes: int) -> Layout:
         """Return the layout of a model of this table."""

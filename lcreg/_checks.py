@@ -1,0 +1,99 @@
+"""Limits, checks of arguments, and the wording that messages share."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import math
+import os
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+MAX_CLASSES = 100
+MAX_CATEGORIES = 1_000
+MAX_COVARIANCE = 10_000
+
+
+def warn(message: str, category: type[Warning] = ValueWarning) -> None:
+    """Warn at the user's own line."""
+    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listed(names: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few names."""
+    shown = [repr(name.item() if isinstance(name, np.generic) else name) for name in names]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def suggestion(name: Any, options: Iterable[Any]) -> str:
+    """Offer the nearest of the options, if one is near."""
+    known = {str(option).strip().casefold(): option for option in options}
+    near = difflib.get_close_matches(str(name).casefold(), known, n=1)
+    return f" Did you mean {known[near[0]]!r}?" if near else ""
+
+
+def one_of(name: str, value: Any, options: Iterable[str]) -> str:
+    """Return `value` if it is among the options."""
+    options = list(options)
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name} must be one of {listed(options, 20)}, not {value!r}.{suggestion(value, options)}"
+        )
+    return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    """Return `value` if it is a finite number of at least zero."""
+    if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, not {value!r}.")
+    return float(value)
+
+
+def significance(alpha: Any) -> float:
+    """Return `alpha` if it is a level strictly between 0 and 1."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 gives 95%), not {alpha!r}.")
+    return float(alpha)
+
+
+def class_count(value: Any) -> int:
+    """Return `value` if it is an allowed number of classes."""
+    if whole_number("n_classes", value, 1) > MAX_CLASSES:
+        raise ValueError(
+            f"n_classes is {value}, above the limit of {MAX_CLASSES}. Fit fewer classes."
+        )
+    return int(value)
+
+
+def job_count(n_jobs: Any) -> int | None:
+    """Return `n_jobs` if joblib can read it."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a whole number other than 0, not {n_jobs!r}.")
+    return None if n_jobs is None else int(n_jobs)
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """Turn a seed into a Generator."""
+    if isinstance(rng, np.random.RandomState):
+        rng = rng.randint(2**31 - 1, size=4)
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"rng must be a non-negative integer, a numpy Generator or None, not {rng!r}."
+        ) from None

@@ -1,0 +1,224 @@
+"""From `fit`'s options to the record of a one-step fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
+
+from ._checks import MAX_COVARIANCE, non_negative, one_of, warn, whole_number
+from ._optimizers import OPTIMIZERS, optimize
+from .data._sample import Sample
+from .data._weights import Clusters, Weights, read_clusters
+from .engine._derivatives import Slope, slope_at
+from .engine._layout import Array, Layout, safe_log
+from .engine._loop import LOOSE_TOL, Run, iterate
+from .engine._parallel import spread
+from .engine._polish import polish
+from .engine._rules import RULES, UNGUARDED, Method, pseudo_counts
+from .engine._search import Search, search
+from .engine._starts import class_shares, relabelled
+from .engine._table import Table
+from .inference._covariance import (
+    Covariance,
+    invert_information,
+    on_boundary,
+    outer_product,
+    score_blocks,
+)
+from .inference._identification import duplicate_classes, empty_classes, find_problems
+from .inference._record import Fit, Settings, Trace, count_clusters
+
+GIVEN = "start_params"
+_COV_TYPES = ("nonrobust", "opg", "HC0", "cluster", "none")
+
+
+def read_settings(
+    sample: Sample,
+    method: str = "hybrid",
+    n_starts: int | None = None,
+    accelerate: bool = True,
+    maxiter: int | None = None,
+    tol: float | None = None,
+    epsilon: float = 0.01,
+    step_size: float = 1.0,
+    smoothing: float = 0.0,
+    cov_type: str = "nonrobust",
+) -> Settings:
+    """Check the options, and fill in the defaults that depend on the method."""
+    if isinstance(method, str) and "-step" in method:
+        raise ValueError(f"method={method!r} is a stepwise estimator. Use fit_stepwise.")
+    one_of("method", method, [*RULES, *OPTIMIZERS])
+    if not isinstance(accelerate, bool | np.bool_):
+        raise ValueError(f"accelerate must be True or False, not {accelerate!r}.")
+    if non_negative("step_size", step_size) == 0:
+        raise ValueError("step_size must be above 0.")
+    if step_size != 1 and method not in UNGUARDED:
+        raise ValueError("step_size applies only to method='em-newton' and 'em-newton-q1'.")
+    accelerate = bool(accelerate) and method in RULES and method not in UNGUARDED
+    if maxiter is None:
+        maxiter = 100 if method == "newton" else Method.maxiter
+    if tol is None:
+        tol = Method.tol if accelerate else 1e-10 if method in RULES else 1e-8
+    one_of("cov_type", cov_type, _COV_TYPES)
+    if sample.weights.kind == "sample" and cov_type in ("nonrobust", "opg"):
+        cov_type = "HC0"
+    return Settings(
+        method,
+        None if n_starts is None else whole_number("n_starts", n_starts, 1),
+        accelerate,
+        whole_number("maxiter", maxiter, 0),
+        non_negative("tol", tol),
+        non_negative("epsilon", epsilon),
+        float(step_size),
+        non_negative("smoothing", smoothing),
+        cov_type,
+    )
+
+
+def check_size(sample: Sample, n_classes: int, cov_type: str) -> None:
+    """Refuse a covariance that would not fit in memory, before any work is done."""
+    size = Layout(sample.items, len(sample.design.names), n_classes).size
+    if size > MAX_COVARIANCE and cov_type != "none":
+        raise ValueError(
+            f"With {n_classes} classes the model has {size:,} parameters, above the limit of "
+            f'{MAX_COVARIANCE:,} for a covariance matrix. Pass cov_type="none" to fit without '
+            "standard errors."
+        )
+
+
+def clusters_for(sample: Sample, cov_type: str, cov_kwds: Any) -> Clusters | None:
+    """Read the clusters, if the kind of covariance has any."""
+    if cov_type == "cluster":
+        return read_clusters(sample.rows, cov_kwds)
+    if cov_kwds:
+        raise ValueError(
+            "cov_kwds is read only with cov_type='cluster'. Set that, or leave it out."
+        )
+    return None
+
+
+def explore(
+    table: Table,
+    n_classes: int,
+    settings: Settings,
+    rng: np.random.Generator,
+    start: Array | None = None,
+) -> Search:
+    """Run the starts, or the one given point, and polish the best."""
+    method = settings.engine
+    if settings.method in OPTIMIZERS:
+        if start is not None:
+            found = Search([Run(start, np.zeros(1), False, GIVEN)])
+        else:
+            # From a random point these optimizers stray; a rough EM fit brings them in range.
+            found = search(table, replace(method, tol=LOOSE_TOL), n_classes, settings.n_starts, rng)
+        chosen = found.runs if settings.n_starts else [found.best]
+        options = settings.method, settings.maxiter, settings.tol, settings.smoothing
+        tasks = [(table, *options, run) for run in chosen]
+        return Search(spread(optimize, tasks, table.task_kind))
+    if start is None:
+        found = search(table, method, n_classes, settings.n_starts, rng)
+    else:
+        found = Search([replace(iterate(table, method, start[None])[0], origin=GIVEN)])
+    return polished(table, settings, found)
+
+
+def polished(table: Table, settings: Settings, found: Search) -> Search:
+    """Take the best run on to a zero score, unless the method must run as published."""
+    best = found.best
+    cut_short = not best.converged and settings.maxiter < Method.maxiter
+    if not settings.accelerate or cut_short or best.value == -np.inf:
+        return found
+    return found.replacing(best, polish(table, settings.engine, best))
+
+
+def _by_falling_share(sample: Sample, point: Array) -> Array:
+    shares = class_shares(sample.table, point)
+    ties = np.round(point[:, sample.table.n_columns :].T[::-1], 6)
+    return relabelled(sample.table, point, np.lexsort([*-ties, -np.round(shares, 8)]))
+
+
+def _covariance(
+    sample: Sample,
+    point: Array,
+    slope: Slope,
+    unusable: Array,
+    cov_type: str,
+    clusters: Clusters | None,
+) -> Covariance | None:
+    if cov_type == "none":
+        return None
+    table, weights = sample.table, Weights("freq", sample.table.weights)
+    bread = invert_information(
+        table, point, slope, unusable, weights if cov_type == "opg" else None
+    )
+    if cov_type in ("nonrobust", "opg"):
+        return bread
+    if clusters is not None or sample.weights.kind == "sample":
+        table, weights = sample.by_row, sample.weights
+    meat = outer_product(score_blocks(table, point, bread.cells), weights, clusters)
+    return replace(bread, matrix=bread.matrix @ meat @ bread.matrix)
+
+
+def _starts_table(sample: Sample, settings: Settings, runs: list[Run]) -> dict[str, list[Any]]:
+    values = [run.value if run.value > -np.inf else np.nan for run in runs]
+    starts: dict[str, list[Any]] = {
+        "llf": values,
+        "iterations": [run.iterations for run in runs],
+        "converged": [run.converged and run.value > -np.inf for run in runs],
+        "origin": [run.origin for run in runs],
+        "fell": [run.fell for run in runs],
+    }
+    if settings.smoothing:
+        extra = pseudo_counts(sample.table, len(runs[0].point), settings.smoothing)
+        priors = [safe_log(run.point[:, -len(extra) :]).sum(axis=0) @ extra for run in runs]
+        starts.update(llf=[float(x) for x in np.subtract(values, priors)], penalized_llf=values)
+    return starts
+
+
+def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found: Search) -> Fit:
+    """Turn a search into a fit: number the classes, and find errors and problems."""
+    table, best = sample.table, found.best
+    if best.value == -np.inf:
+        raise ValueError(
+            f"Every start failed: method={settings.method!r} diverged to a log-likelihood that is "
+            "not finite. Use the default method, which cannot diverge."
+        )
+    point = best.point if best.origin == GIVEN else _by_falling_share(sample, best.point)
+    slope = slope_at(table, point, settings.smoothing)
+    coefs, probs = table.from_point(point)
+    boundary, empty = on_boundary(table, point, slope), empty_classes(slope)
+    duplicate = duplicate_classes(probs, empty)
+    covariance = _covariance(sample, point, slope, empty | duplicate, settings.cov_type, clusters)
+    score = float(np.abs(slope.standardized).max())
+    trace = Trace(
+        best.history,
+        best.converged,
+        score,
+        _starts_table(sample, settings, found.runs),
+        (found.subsample_rows, found.subsample_starts, found.subsample_hits),
+    )
+    problems = find_problems(sample, point, boundary, empty, duplicate, covariance)
+    return Fit(
+        coefs,
+        probs,
+        boundary,
+        slope.llf,
+        covariance,
+        settings,
+        trace,
+        tuple(problems),
+        count_clusters(clusters),
+        clusters,
+    )
+
+
+def warn_of(fit: Fit, prefix: str = "") -> None:
+    """Warn once about the iterations, and once about identification."""
+    if messages := fit.iteration_problems():
+        warn(prefix + " ".join(messages), ConvergenceWarning)
+    for problem in fit.problems:
+        warn(prefix + problem, HessianInversionWarning)

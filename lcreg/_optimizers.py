@@ -1,0 +1,92 @@
+"""Direct maximization of the full likelihood by statsmodels' optimizers."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from .engine._derivatives import Slope, information, slope_at
+from .engine._layout import Array
+from .engine._loop import Run
+from .engine._parallel import checkpoint
+from .engine._table import Table
+
+# The names that each optimizer has for its tolerance.
+OPTIMIZERS = {
+    "newton": ("tol",),
+    "bfgs": ("gtol",),
+    "lbfgs": ("pgtol",),
+    "cg": ("gtol",),
+    "ncg": ("avextol",),
+    "nm": ("xtol", "ftol"),
+    "powell": ("ftol",),
+    "basinhopping": (),
+    "minimize": (),
+}
+_SMALL_SCORE = 0.01
+
+
+class _Objective(LikelihoodModel):
+    """The likelihood on the whitened design, where the optimizers are well conditioned."""
+
+    def __init__(self, table: Table, n_classes: int, smoothing: float) -> None:
+        self.table, self.layout, self.smoothing = table, table.layout(n_classes), smoothing
+        self.cells = self.layout.cells()
+        self._last: tuple[Array, Slope] | None = None
+        super().__init__(table.weights)  # the base class only counts the rows
+
+    def point(self, params: Array) -> Array:
+        return np.hstack(self.layout.unpack(params))
+
+    def slope(self, params: Array) -> Slope:
+        checkpoint()
+        if self._last is None or not np.array_equal(params, self._last[0]):
+            self._last = params.copy(), slope_at(self.table, self.point(params), self.smoothing)
+        return self._last[1]
+
+    def loglike(self, params: Array) -> float:
+        return self.slope(params).value
+
+    def score(self, params: Array) -> Array:
+        return self.slope(params).gradient.flat[self.cells]
+
+    def hessian(self, params: Array) -> Array:
+        return -information(self.table, self.point(params), self.cells, self.slope(params))
+
+
+def optimize(
+    table: Table, name: str, maxiter: int, tol: float, smoothing: float, start: Run
+) -> Run:
+    """Run an optimizer from where `start` ended. The score says whether it converged."""
+    objective = _Objective(table, len(start.point), smoothing)
+    params = objective.layout.pack(*np.hsplit(start.point, [table.n_columns]))
+    history = [objective.loglike(params)]
+    options: dict[str, Any] = dict.fromkeys(OPTIMIZERS[name], tol)
+    if name == "lbfgs":
+        options["factr"] = 10.0
+    if name == "basinhopping":
+        options["seed"] = 0
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the fit reports non-convergence once, itself
+        try:
+            params = objective.fit(
+                params,
+                name,
+                maxiter=maxiter,
+                disp=False,
+                callback=lambda x, *_: history.append(objective.loglike(x)),
+                skip_hessian=True,
+                warn_convergence=False,
+                **options,
+            ).params
+        except np.linalg.LinAlgError:  # Newton met a singular Hessian: this start has failed
+            return replace(start, history=np.r_[history, np.nan], converged=False)
+        slope = objective.slope(params)
+        if slope.value != history[-1]:
+            history.append(slope.value)
+        converged = bool(np.abs(slope.standardized).max() < _SMALL_SCORE)
+        return Run(objective.point(params), np.array(history), converged, start.origin)

@@ -1,0 +1,186 @@
+"""Saved state: plain values under a format number, never our own classes.
+
+Format 1 is a dict of None, bool, int, float, str, bytes, lists and dicts. A tuple is a
+tagged value, such as ``("array", dtype, shape, bytes)``, so that neither NumPy's nor
+pandas' own pickles, which change between their releases, are involved. The keys below are
+the format. To change them, raise FORMAT and migrate the older state in `load`.
+"""
+
+from __future__ import annotations
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._checks import warn
+from .data._covariates import level_column
+from .data._design import Design, Reference
+from .data._frames import Rows
+from .data._sample import Sample
+from .data._weights import Clusters, Weights
+from .inference._covariance import Covariance
+from .inference._diagnostics import Statistics
+from .inference._record import Fit, Measurement, Settings, Trace
+
+FORMAT = 1
+
+_RECORDS: dict[str, tuple[type, str]] = {
+    "sample": (
+        Sample,
+        "name formula missing categories design dropped nobs has_constant weights rows codes covariates exog",
+    ),
+    "design": (Design, "names terms variables factors codings namespace row_by_row"),
+    "reference": (Reference, "module name"),
+    "weights": (Weights, "kind raw"),
+    "rows": (Rows, "index positions n_input"),
+    "clusters": (Clusters, "cluster stratum"),
+    "fit": (
+        Fit,
+        "coefs probs boundary llf covariance settings trace problems n_clusters clusters measurement",
+    ),
+    "covariance": (Covariance, "cells matrix root void null tolerance basis width"),
+    "settings": (
+        Settings,
+        "method n_starts accelerate maxiter tol epsilon step_size smoothing cov_type assignment step1_known",
+    ),
+    "trace": (Trace, "history converged score starts subsample"),
+    "measurement": (Measurement, "sample fit link statistics"),
+    "statistics": (Statistics, "shares share_gradient entropy_sum assigned g2 chi2 n_complete"),
+}
+_TAGS = {kind: tag for tag, (kind, _) in _RECORDS.items()}
+
+
+def _reference(value: Any) -> Reference | None:
+    """Name a module, or a function that importing finds again."""
+    if isinstance(value, ModuleType):
+        return Reference(value.__name__)
+    module = getattr(value, "__module__", None)
+    name = getattr(value, "__qualname__", getattr(value, "__name__", ""))
+    for home in ("numpy", "scipy.special", "pandas", module or ""):  # public homes first
+        if getattr(sys.modules.get(home), name, None) is value:
+            return Reference(home, name)
+    return None
+
+
+def _plain_index(index: pd.Index, live: bool) -> tuple[Any, ...]:
+    if isinstance(index, pd.RangeIndex):
+        return "range", index.start, index.stop, index.step, _plain(index.name, live)
+    if isinstance(index, pd.MultiIndex):
+        return "multi", [_plain(index.get_level_values(i), live) for i in range(index.nlevels)]
+    values: Any = index.to_numpy() if isinstance(index.dtype, np.dtype) else list(index)
+    if isinstance(index, pd.CategoricalIndex):
+        values = index.array
+    return "index", _plain(values, live), str(index.dtype), _plain(index.name, live)
+
+
+def _plain(value: Any, live: bool) -> Any:
+    """Encode a value. With `live`, functions stay themselves, for a copy in this process."""
+    if isinstance(value, np.generic):
+        value = float(value) if value.dtype.kind == "f" else value.item()
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if type(value) in _TAGS:
+        tag = _TAGS[type(value)]
+        return tag, {key: _plain(getattr(value, key), live) for key in _RECORDS[tag][1].split()}
+    if isinstance(value, list):
+        return [_plain(x, live) for x in value]
+    if isinstance(value, tuple):
+        return "tuple", _plain(list(value), live)
+    if isinstance(value, dict):
+        return "dict", _plain(list(value), live), _plain(list(value.values()), live)
+    if isinstance(value, np.ndarray):
+        if value.dtype == object:
+            return "objects", list(value.shape), _plain(list(value.ravel()), live)
+        value = value.astype(float, copy=False) if value.dtype == np.longdouble else value
+        return "array", value.dtype.str, list(value.shape), value.tobytes()
+    if isinstance(value, pd.Index):
+        return _plain_index(value, live)
+    if isinstance(value, pd.Categorical):
+        return "levels", _plain(value.codes, live), _plain(list(value.categories), live)
+    if isinstance(value, pd.DataFrame):
+        return "frame", len(value), _plain({name: x.values for name, x in value.items()}, live)
+    if isinstance(value, pd.Interval):
+        return "interval", _plain(value.left, live), _plain(value.right, live), value.closed
+    if isinstance(value, pd.Timestamp):
+        return "timestamp", value.isoformat()
+    if isinstance(value, pd.Timedelta):
+        return "timedelta", value.isoformat()
+    if isinstance(value, pd.Period):
+        return "period", str(value), value.freqstr
+    if value is pd.NA or value is pd.NaT:
+        return None
+    if live or not (callable(value) or isinstance(value, ModuleType)):
+        return "pickled", value  # such as a date: pickle's own business
+    if (reference := _reference(value)) is None:
+        warn(
+            f"The formula uses {value!r}, which cannot be saved. The saved fit will open, but "
+            "cannot predict new rows. Define the function at the top level of a module."
+        )
+    return _plain(reference or Reference(""), live)
+
+
+def _index(values: Any, dtype: str, name: Any) -> pd.Index:
+    try:
+        return pd.Index(
+            values, dtype=None if dtype == "str" else dtype, name=name, tupleize_cols=False
+        )
+    except (TypeError, ValueError, ImportError):  # a type that this pandas lacks
+        return pd.Index(values, name=name, tupleize_cols=False)
+
+
+_READERS: dict[str, Any] = {
+    "tuple": tuple,
+    "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
+    "objects": lambda shape, values: np.fromiter(values, object, len(values)).reshape(shape),
+    "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "multi": pd.MultiIndex.from_arrays,
+    "index": _index,
+    "levels": lambda codes, levels: pd.Categorical(level_column(codes, levels)),
+    "frame": lambda length, columns: pd.DataFrame(columns, index=range(length)),
+    "interval": pd.Interval,
+    "timestamp": pd.Timestamp,
+    "timedelta": pd.Timedelta,
+    "period": pd.Period,
+}
+
+
+def _rebuilt(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_rebuilt(x) for x in value]
+    if not isinstance(value, tuple):
+        return value
+    tag, *parts = value
+    if tag == "pickled":
+        return parts[0]
+    if tag in _RECORDS:
+        return _RECORDS[tag][0](**{key: _rebuilt(x) for key, x in parts[0].items()})
+    return _READERS[tag](*_rebuilt(parts))
+
+
+def dump(
+    sample: Sample,
+    n_classes: int,
+    fit: Fit | None = None,
+    statistics: Statistics | None = None,
+    live: bool = False,
+) -> dict[str, Any]:
+    """Return the state of a model or, with a fit, of its results."""
+    parts = {"sample": sample, "n_classes": n_classes, "fit": fit, "statistics": statistics}
+    return {"format": FORMAT, **{key: _plain(part, live) for key, part in parts.items()}}
+
+
+def load(state: dict[str, Any]) -> tuple[Sample, int, Fit | None, Statistics | None]:
+    """Invert `dump`."""
+    if state["format"] > FORMAT:
+        raise ValueError(
+            f"This fit was saved in format {state['format']} by a newer lcreg; this release reads "
+            f"formats up to {FORMAT}. Upgrade the lcregression package."
+        )
+    sample, n_classes, fit, statistics = (
+        _rebuilt(state[key]) for key in ("sample", "n_classes", "fit", "statistics")
+    )
+    return sample, n_classes, fit, statistics

@@ -1,0 +1,152 @@
+"""Reading the user's tables, and lining other vectors up with their rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed, suggestion
+from ..engine._layout import Array
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert without pyarrow, which `to_pandas` needs."""
+    if column.dtype.is_numeric():
+        return pd.Series(column.to_numpy(), name=column.name)
+    if type(column.dtype).__name__ == "Enum":
+        levels = column.dtype.categories.to_list()
+        return pd.Series(pd.Categorical(column.to_list(), levels), name=column.name)
+    return pd.Series(column.to_list(), name=column.name, dtype=object)
+
+
+def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
+    """Return a DataFrame. With a `prefix`, arrays are accepted and their columns named."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if _is_polars(data):
+        columns = data.get_columns() if hasattr(data, "get_columns") else [data]
+        return pd.DataFrame({column.name: _from_polars(column) for column in columns})
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([data] if scalars else dict(data))
+    if getattr(getattr(data, "dtype", None), "names", None):
+        return pd.DataFrame(data)
+    if prefix is None or data is None or np.ndim(data) not in (1, 2):
+        shapes = "a DataFrame or a dict of columns" + (", or a 2-D array" if prefix else "")
+        raise TypeError(f"{what} must be {shapes}, not this {type(data).__name__}.")
+    if isinstance(data, pd.Series) and data.name is not None:
+        return data.to_frame()
+    frame = pd.DataFrame(data)
+    return frame.set_axis([f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
+
+
+def column_of(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
+    """Return the one column of that name."""
+    if name not in frame.columns:
+        raise ValueError(
+            f"{what} {name!r} is not a column of the data.{suggestion(name, frame.columns)} "
+            f"The columns are {listed(frame.columns, 12)}."
+        )
+    column = frame[name]
+    if column.ndim > 1:
+        raise ValueError(
+            f"The data have {column.shape[1]} columns named {name!r}. Rename or drop one."
+        )
+    return column
+
+
+def repeated(names: Iterable[Any]) -> list[str]:
+    """Return the names that print like an earlier one."""
+    printed = pd.Index([str(name) for name in names])
+    return list(printed[printed.duplicated()].unique())
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of the user's input: their labels, and their positions in it."""
+
+    index: pd.Index
+    positions: Array
+    n_input: int
+    frame: pd.DataFrame | None = None  # the input, for columns named later; never saved
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, subset: Any = None) -> Rows:
+        """Select all rows, or those of a boolean mask or a list of index labels."""
+        rows = cls(frame.index, np.arange(len(frame)), len(frame), frame)
+        if subset is None:
+            return rows
+        if isinstance(subset, slice):
+            return rows.where(pd.Series(rows.positions, frame.index).loc[subset].to_numpy())
+        if np.ndim(subset) != 1:
+            raise ValueError("subset must be a boolean mask or a list of index labels.")
+        if pd.api.types.infer_dtype(subset) == "boolean":
+            mask = rows.align(subset, "subset")
+            if mask.isna().any():
+                raise ValueError("subset has missing values. Fill them: subset.fillna(False).")
+            return rows.where(mask.to_numpy(dtype=bool))
+        positions = frame.index.get_indexer_for(pd.Index(subset))
+        if (positions < 0).any():
+            raise ValueError(
+                "subset lists labels that the data's index lacks. Pass a boolean mask."
+            )
+        return rows.where(positions)
+
+    def where(self, rows: Array) -> Rows:
+        """Keep some of the rows."""
+        return Rows(self.index[rows], self.positions[rows], self.n_input, self.frame)
+
+    def align(self, values: Any, what: str) -> pd.Series:
+        """Return a value for each row, from a column name, a Series or an array.
+
+        A Series is matched by its index. An array may cover the input or just these rows.
+        """
+        if isinstance(values, str):
+            if self.frame is None:
+                raise ValueError(
+                    f"{what} names the column {values!r}, but a saved model keeps only the "
+                    f"columns that it uses. Pass the values: data[{values!r}]."
+                )
+            return self.column(values, what)
+        if _is_polars(values):
+            values = _from_polars(values).array
+        if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+            values = values.iloc[:, 0]
+        if np.ndim(values) != 1:
+            raise ValueError(f"{what} must be a column name, or have one value for each row.")
+        if isinstance(values, pd.Series):
+            return self._by_label(values, what)
+        if len(values) not in (self.n_input, len(self.index)):
+            raise ValueError(
+                f"{what} has {len(values)} values, but the data have {self.n_input} rows."
+            )
+        series = pd.Series(values)
+        return series.iloc[self.positions] if len(values) == self.n_input else series
+
+    def column(self, name: Any, what: str) -> pd.Series:
+        """Return these rows of an input column."""
+        assert self.frame is not None
+        column = column_of(self.frame, name, what)
+        return column if self.index is self.frame.index else column.iloc[self.positions]
+
+    def _by_label(self, values: pd.Series, what: str) -> pd.Series:
+        if values.index.equals(self.index):
+            return values
+        if len(values) == self.n_input and values.index[self.positions].equals(self.index):
+            return values.iloc[self.positions]
+        if values.index.is_unique and values.index.nlevels == self.index.nlevels:
+            found = values.index.get_indexer(self.index)
+            if (found >= 0).all() and self.index.is_unique:
+                return values.iloc[found]
+        raise ValueError(
+            f"The index of {what} does not match the data's. Give it the same index, or pass "
+            "its .to_numpy() to match rows by position."
+        )

@@ -1,0 +1,85 @@
+"""Parameters as labelled tables: the labels that results carry, and reading them back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed
+from ..engine._layout import Array, Items
+
+
+def class_index(n_classes: int) -> pd.Index:
+    """Label the classes 1 to R."""
+    return pd.Index(np.arange(1, n_classes + 1), name="class")
+
+
+def category_index(categories: dict[Any, list[Any]]) -> pd.MultiIndex:
+    """Label each (indicator, category), in the model's order."""
+    names = pd.Index(list(categories), tupleize_cols=False)
+    labels = [label for own in categories.values() for label in own]
+    # True equals 1, so one level cannot hold both. The first spelling stands for each.
+    codes, level = pd.factorize(pd.Index(labels, dtype=object, tupleize_cols=False))
+    item = np.repeat(np.arange(len(names)), [len(own) for own in categories.values()])
+    return pd.MultiIndex(
+        [names, level.infer_objects()], [item, codes], names=["indicator", "category"]
+    )
+
+
+def _by_class(table: Any, what: str, index: pd.Index, n_classes: int) -> Array:
+    """Return (R, rows). A labelled table is matched by its labels, else by position."""
+    if isinstance(table, pd.DataFrame):
+        if not isinstance(table.index, pd.RangeIndex) and not table.index.equals(index):
+            known = {label: i for i, label in enumerate(table.index)}
+            if absent := [label for label in index if label not in known]:
+                raise ValueError(f"{what} lacks the rows {listed(absent)}.")
+            if len(table) == len(index):
+                table = table.iloc[[known[label] for label in index]]
+    values = np.asarray(table, dtype=float)
+    if values.shape != (len(index), n_classes):
+        raise ValueError(
+            f"{what} must have {len(index)} rows and a column for each of {n_classes} classes, "
+            f"not the shape {values.shape}."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError(f"{what} must be finite.")
+    return values.T
+
+
+def read_coefs(coefs: Any, names: list[str], n_classes: int) -> Array:
+    """Return the coefficients, (R, P)."""
+    return _by_class(coefs, "coefs", pd.Index(names), n_classes)
+
+
+def read_item_probs(table: Any, categories: dict[Any, list[Any]], n_classes: int) -> Array:
+    """Return the item probabilities, (R, C). Sums may be off by the rounding of a printed table."""
+    probs = _by_class(table, "item_probs", category_index(categories), n_classes)
+    items = Items([len(labels) for labels in categories.values()])
+    bad = ((probs < 0) | (np.abs(items.totals(probs) - 1) > 0.021)).any(axis=0)
+    if bad.any():
+        names = [list(categories)[j] for j in np.unique(items.item_of[bad])]
+        raise ValueError(
+            f"item_probs of {listed(names)} must be at least 0 and sum to 1 in each class."
+        )
+    return items.normalize(probs)
+
+
+def read_params(params: Any, names: list[str]) -> Array:
+    """Return the flat vector. A Series with the model's names may be in any order."""
+    if (
+        isinstance(params, pd.Series)
+        and len(params) == len(names)
+        and set(params.index) == set(names)
+    ):
+        params = params[names]
+    values = np.asarray(params, dtype=float)
+    if values.shape != (len(names),):
+        raise ValueError(
+            f"The parameters must be a flat vector of {len(names)} values, not of shape "
+            f"{values.shape}. Build it with model.pack_params(coefs, item_probs)."
+        )
+    if not np.isfinite(values).all():
+        raise ValueError("The parameters must be finite.")
+    return values

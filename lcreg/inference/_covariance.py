@@ -1,0 +1,211 @@
+"""The covariance of the estimates, and the delta method over it.
+
+Every reported quantity is differentiated with respect to *all* coefficients and all
+log-probabilities, shaped like a point. That form does not depend on a reference class or
+category. A quantity that leans on a parameter at the boundary, or on a direction in which
+the likelihood is flat, gets NaN; all others keep their valid errors.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..data._weights import Clusters, Weights
+from ..engine._derivatives import Slope, blocks, information
+from ..engine._features import row_blocks
+from ..engine._layout import Array, Layout
+from ..engine._table import Table
+
+EMPTY_CLASS = 0.05  # expected members
+_FLAT = 1e-8
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """Covariance over `cells` of a point, whose coefficients are on the whitened design."""
+
+    cells: Array  # (k,)
+    matrix: Array  # (k, k), finite: a generalized inverse where the information is singular
+    root: Array  # (k,): square root of each cell's scale of information
+    void: Array  # (k,): cells without a standard error
+    null: Array  # (k, m): orthonormal flat directions, in units of 1 / root
+    tolerance: float  # the least eigenvalue that was not taken for zero
+    basis: Array  # (P, P): as in `Covariates`
+    width: int  # P + C
+
+    def reordered(self, order: Array) -> Covariance:
+        """Return the covariance after the classes are put in another order."""
+        owner, column = np.divmod(self.cells, self.width)
+        return replace(self, cells=np.argsort(order)[owner] * self.width + column)
+
+    def _on_cells(self, jacobian: Any) -> Any:
+        n_classes, p = jacobian.shape[1] // self.width, len(self.basis)
+        one_class = sparse.block_diag([self.basis, sparse.identity(self.width - p)])
+        return (jacobian @ sparse.block_diag([one_class] * n_classes, "csc")[:, self.cells]).tocsr()
+
+    def _unusable(self, gradient: Any, cells: Any) -> Array:
+        """Mark rows of a gradient on some cells that touch a void cell or a flat direction."""
+        scaled = gradient @ sparse.diags(1 / self.root[cells])
+        squares = scaled.multiply(scaled) if sparse.issparse(scaled) else scaled**2
+        leaning = squares @ self.void[cells].astype(float) + ((scaled @ self.null[cells]) ** 2).sum(
+            axis=1
+        )
+        total = squares @ np.ones(squares.shape[1])
+        return (leaning > self.tolerance / 100 * total) | (total == 0)
+
+    def of(self, jacobian: Any) -> Array:
+        """Return the covariance of quantities with a sparse Jacobian (m, R (P + C))."""
+        gradient = self._on_cells(jacobian)
+        out = gradient @ (gradient @ self.matrix).T
+        unusable = self._unusable(gradient, slice(None))
+        out[unusable] = out[:, unusable] = np.nan
+        return out
+
+    def errors(self, jacobian: Any) -> Array:
+        """Return just their standard errors, (m,)."""
+        gradient = self._on_cells(jacobian)
+        variance = np.zeros(gradient.shape[0])
+        for rows in row_blocks(len(variance), len(self.cells)) if len(self.cells) else []:
+            part = gradient[rows]
+            variance[rows] = np.ravel(part.multiply(part @ self.matrix).sum(axis=1))
+        return np.where(self._unusable(gradient, slice(None)), np.nan, np.sqrt(np.abs(variance)))
+
+    def coef_errors(self, gradient: Array) -> Array:
+        """Return the errors (...) of functions of the coefficients with gradient (..., R, P)."""
+        owner, column = np.divmod(self.cells, self.width)
+        cells = np.flatnonzero(column < len(self.basis))
+        if not len(cells):
+            return np.full(gradient.shape[:-2], np.nan)
+        flat = (gradient @ self.basis)[..., owner[cells], column[cells]].reshape(-1, len(cells))
+        errors = np.sqrt(np.abs(((flat @ self.matrix[np.ix_(cells, cells)]) * flat).sum(axis=1)))
+        return np.where(self._unusable(flat, cells), np.nan, errors).reshape(gradient.shape[:-2])
+
+
+def params_jacobian(layout: Layout) -> Any:
+    """Differentiate the flat vector: each entry is one cell less its reference's."""
+    cells = layout.cells()
+    p, width = layout.n_columns, layout.shape[1]
+    column = cells % width
+    level = layout.items.level_of[np.maximum(column - p, 0)]
+    identity = sparse.identity(np.prod(layout.shape), format="csr")
+    return identity[cells] - identity[np.where(column < p, column, cells - level)]
+
+
+def probs_jacobian(layout: Layout, probs: Array) -> Any:
+    """Differentiate the item probabilities (R, C), raveled."""
+    items = layout.items
+    member = sparse.csr_matrix((np.ones(items.width), (np.arange(items.width), items.item_of)))
+    rows = []
+    for own in probs:
+        outer = sparse.diags(own) @ member @ member.T @ sparse.diags(own)
+        outer = outer - sparse.diags(outer.diagonal())
+        # Summing the other entries keeps p (1 - p) precise when p is nearly one.
+        block = sparse.diags(outer @ np.ones(items.width)) - outer
+        rows.append(sparse.hstack([sparse.csr_matrix((items.width, layout.n_columns)), block]))
+    return sparse.block_diag(rows, format="csr")
+
+
+def on_boundary(table: Table, point: Array, slope: Slope) -> Array:
+    """Mark the probabilities (R, C) that are at zero, or tiny and still falling."""
+    p = table.n_columns
+    count = slope.scale[:, p:]
+    vanishing = (point[:, p:] < 1e-6) | (slope.gradient[:, p:] < -0.01 * count)
+    return vanishing & (count < 1e-2) & (point[:, p:] < 1e-3)
+
+
+def generalized_inverse(matrix: Array, tolerance: float) -> tuple[Array, Array]:
+    """Invert a scaled information matrix where it is curved. Return the flat directions too."""
+    try:
+        factor = linalg.cholesky(matrix, lower=True)
+        inverse = (
+            linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0] if len(matrix) else factor
+        )
+        if np.trace(inverse) < 1 / tolerance:  # which bounds every eigenvalue
+            inverse += np.tril(inverse, -1).T
+            return inverse, np.zeros((len(matrix), 0))
+    except linalg.LinAlgError:
+        pass  # not positive definite: find out where
+    values, vectors = linalg.eigh(matrix)
+    curved = values > tolerance
+    return (vectors[:, curved] / values[curved]) @ vectors[:, curved].T, vectors[:, ~curved]
+
+
+def invert_information(
+    table: Table, point: Array, slope: Slope, unusable: Array, outer: Weights | None = None
+) -> Covariance:
+    """Invert the observed information, holding the boundary's probabilities fixed.
+
+    `unusable` (R,) marks classes whose own estimates get no errors. With `outer`, the
+    weights of the table's rows, the outer product of the scores is inverted instead.
+    """
+    p, width = table.n_columns, point.shape[1]
+    size = slope.answered.max(axis=1)
+    cells = table.layout(len(point)).cells(table.items.largest(point[:, p:]), int(size.argmax()))
+    edge = np.hstack([np.zeros((len(point), p), dtype=bool), on_boundary(table, point, slope)])
+    # A zero that nothing presses on is the end of a ridge; fixing it would hide the ridge.
+    pressed = edge & (np.abs(slope.gradient) > 1e-5 * slope.scale)
+    pressed[:, p:] |= slope.answered < 1e-4
+    pressed[size < EMPTY_CLASS] = True
+    edge[unusable, p:] = True
+    held, void = pressed.flat[cells], (edge | pressed).flat[cells]
+
+    free = cells[~held]
+    root = np.sqrt(slope.scale.flat[cells])
+    if outer is None:
+        matrix = information(table, point, free, slope)
+    else:
+        matrix = outer_product(score_blocks(table, point, free), outer, None)
+    matrix /= root[~held]
+    matrix /= root[~held, None]
+    # Short of the maximum, a flat direction shows a curvature of about the score's size.
+    score = np.abs(slope.standardized.flat[free]).max(initial=0) / np.sqrt(table.total)
+    tolerance = float(np.clip(10 * score, _FLAT, 1e-4))
+    inverse, flat = generalized_inverse(matrix, tolerance)
+    del matrix
+    inverse /= root[~held]
+    inverse /= root[~held, None]
+    if held.any():
+        inverse, inner = np.zeros((len(cells), len(cells))), inverse
+        inverse[np.ix_(~held, ~held)] = inner
+    null = np.zeros((len(cells), flat.shape[1]))
+    null[~held] = flat
+    root[held] = np.sqrt(table.total)
+    return Covariance(cells, inverse, root, void, null, tolerance, table.covariates.basis, width)
+
+
+def score_blocks(table: Table, point: Array, cells: Array) -> Iterator[tuple[slice, Array]]:
+    """Walk over the rows' unweighted scores, (k, rows)."""
+    return ((block.rows, block.scores()) for block in blocks(table, point, cells))
+
+
+def outer_product(
+    scores: Iterable[tuple[slice, Array]], weights: Weights, clusters: Clusters | None
+) -> Array:
+    """Estimate the variance of the weighted sum of the rows' scores.
+
+    Clusters are taken as drawn with replacement within strata: their totals are centred
+    by stratum and scaled by n / (n - 1).
+    """
+    total: Any = 0
+    if clusters is None:
+        root = weights.scaled / np.sqrt(weights.respondents)
+        for rows, block in scores:
+            block = block * root[rows]
+            total += block @ block.T
+        return total
+    for rows, block in scores:
+        if np.ndim(total) == 0:
+            total = np.zeros((len(clusters.stratum), len(block)))
+        present, local = np.unique(clusters.cluster[rows], return_inverse=True)
+        adder = sparse.csr_matrix((weights.scaled[rows], (local, np.arange(len(local)))))
+        total[present] += adder @ block.T
+    size = np.bincount(clusters.stratum)[clusters.stratum, None]
+    sums = np.zeros((clusters.stratum.max() + 1, total.shape[1]))
+    np.add.at(sums, clusters.stratum, total)
+    total = (total - sums[clusters.stratum] / size) * np.sqrt(size / (size - 1))
+    return total.T @ total

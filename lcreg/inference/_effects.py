@@ -1,0 +1,133 @@
+"""Marginal effects of the covariates on the class probabilities."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._checks import listed, warn
+from ..data._covariates import level_column
+from ..data._sample import Sample
+from ..engine._features import row_blocks
+from ..engine._layout import Array, softmax
+from ._prediction import average_prior, prior_slopes
+
+_MOST_STEPS = 20
+
+
+def _average_slope(coefs: Array, exog: Array, change: Array, weights: Array) -> tuple[Array, Array]:
+    """Average the priors' derivative along `change` (n, P). Return it and its gradient."""
+    n, p = coefs.shape
+    effect, gradient = np.zeros(n), np.zeros((n * n, p))
+    for rows in row_blocks(len(exog), n * n + p):
+        share = (weights[rows] / weights.sum())[:, None]
+        prior, pull = softmax(exog[rows] @ coefs.T, axis=1), change[rows] @ coefs.T
+        slopes = prior_slopes(prior)
+        own = prior * (pull - (prior * pull).sum(axis=1, keepdims=True))
+        bend = (
+            own[:, :, None] * (np.eye(n) - prior[:, None, :]) - prior[:, :, None] * own[:, None, :]
+        )
+        effect += (own * share).sum(axis=0)
+        gradient += bend.reshape(-1, n * n).T @ (exog[rows] * share)
+        gradient += slopes.reshape(-1, n * n).T @ (change[rows] * share)
+    return effect, gradient.reshape(n, n, p)
+
+
+def design_with(sample: Sample, name: Any, values: Any) -> Array:
+    """Return the design of the rows used, with one covariate set to other values."""
+    covariates, levels = sample.covariates.copy(deep=False), sample.design.variables[name]
+    if levels is not None:
+        values = level_column(np.full(len(covariates), levels.index(values)), levels)
+    covariates[name] = values
+    return sample.design.matrix(covariates)
+
+
+def _design_slope(sample: Sample, name: Any) -> Array:
+    """Differentiate the design by a numeric covariate, staying inside its range."""
+    x = sample.covariates[name].to_numpy()
+    step = 1e-5 * (np.clip(x, 1e-5 * x.std(), x.std()) if x.min() > 0 else x.std())
+    up, down = np.minimum(x + step, x.max()), np.maximum(x - step, x.min())
+    return (design_with(sample, name, up) - design_with(sample, name, down)) / (up - down)[:, None]
+
+
+def _is_cut(sample: Sample, name: Any) -> bool:
+    """Whether the formula turns a numeric covariate into levels, as I(x > 0) does."""
+    return any(
+        getattr(node, "id", None) == name or getattr(node, "value", None) == name
+        for factor in sample.design.factors or []
+        if factor["levels"] is not None
+        for node in ast.walk(ast.parse(factor["code"]))
+    )
+
+
+def steps_of(sample: Sample, name: Any, dummy: bool = False) -> list[Any] | None:
+    """Return the values that a covariate moves between, or None if it moves smoothly."""
+    if (levels := sample.design.variables[name]) is not None:
+        return levels
+    values = np.unique(sample.covariates[name])
+    if (dummy and values.tolist() == [0, 1]) or (
+        _is_cut(sample, name) and len(values) <= _MOST_STEPS
+    ):
+        return [int(x) if x.is_integer() else x for x in values.tolist()]
+    return None
+
+
+def marginal_effects(
+    sample: Sample, coefs: Array, at: str, dummy: bool
+) -> Iterator[tuple[str, Array, Array]]:
+    """Yield each covariate's label, effect (R,) and gradient (R, R, P)."""
+    sample.design.require_row_by_row()
+    weights = sample.weights.scaled
+
+    def placed(design: Array) -> Array:
+        return design if at == "overall" else np.average(design, axis=0, weights=weights)[None]
+
+    share = weights if at == "overall" else np.ones(1)
+    for name in sample.design.variables:
+        if (steps := steps_of(sample, name, dummy)) is not None:
+            base, *others = (
+                average_prior(coefs, placed(design_with(sample, name, x)), share) for x in steps
+            )
+            for step, (mean, gradient) in zip(steps[1:], others, strict=True):
+                yield f"{name}[{step} vs {steps[0]}]", mean - base[0], gradient - base[1]
+        elif _is_cut(sample, name):
+            warn(
+                f"{name!r} has no marginal effect here: the formula cuts it into levels, so the "
+                "probabilities jump. Make those levels a column of the data to get their effects."
+            )
+        elif np.ptp(sample.covariates[name].to_numpy()) > 0:
+            slope = placed(_design_slope(sample, name))
+            yield str(name), *_average_slope(coefs, placed(sample.exog), slope, share)
+
+
+def probability_curve(
+    sample: Sample, coefs: Array, name: Any
+) -> tuple[Any, list[Any], bool, Array, Array]:
+    """Average the priors with one covariate set to each value of a grid.
+
+    Returns its name, the grid, whether that is smooth, the means (m, R) and their gradients.
+    """
+    sample.require_data()
+    sample.design.require_row_by_row()
+    varying = [x for x in sample.design.variables if sample.covariates[x].nunique() > 1]
+    if not varying:
+        raise ValueError("The model has no covariate to plot against.")
+    name = varying[0] if name is None else name
+    if name not in varying:
+        raise ValueError(f"covariate must be one of {listed(varying, 12)}, not {name!r}.")
+    steps = steps_of(sample, name, dummy=True)
+    column = sample.covariates[name]
+    grid = steps or np.linspace(column.min(), column.max(), 61).tolist()
+    found = [
+        average_prior(coefs, design_with(sample, name, x), sample.weights.scaled) for x in grid
+    ]
+    return (
+        name,
+        grid,
+        steps is None,
+        np.array([x[0] for x in found]),
+        np.array([x[1] for x in found]),
+    )

@@ -1,0 +1,136 @@
+"""The parametric bootstrap: tables drawn from a fit, and fitted many at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..engine._estep import class_priors
+from ..engine._layout import Array, Items
+from ..engine._loop import Run, run_batch
+from ..engine._parallel import spread
+from ..engine._rules import Method
+from ..engine._starts import MOVES, Mover, random_starts, softened
+from ..engine._table import Bundle, Table
+
+_BUNDLE_ROWS = 40_000
+_BUNDLE_TABLES = 25
+_NULL_STARTS = 4
+_LARGER_STARTS = 20
+_MOVES = 12
+
+
+def draw(items: Items, prior: Array, probs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw classes (n,) from priors (n, R), and answers (J, n) from `probs` (R, C)."""
+    classes = (rng.random((len(prior), 1)) >= prior.cumsum(axis=1)[:, :-1]).sum(axis=1)
+    codes = np.empty((len(items.sizes), len(prior)), dtype=np.int16)
+    for j, (first, size) in enumerate(zip(items.first, items.sizes, strict=True)):
+        # Class r's cumulative probabilities are laid on [r, r + 1), for a single search.
+        edges = (
+            probs[:, first : first + size].cumsum(axis=1).clip(max=1)
+            + np.arange(len(probs))[:, None]
+        )
+        found = np.searchsorted(edges.ravel(), classes + rng.random(len(prior)), side="right")
+        codes[j] = np.clip(found - classes * size, 0, size - 1)
+    return classes, codes
+
+
+def _draw_table(table: Table, point: Array, rng: np.random.Generator) -> Table:
+    """Draw new answers for every respondent, keeping covariates and missing answers."""
+    rows = np.repeat(np.arange(table.n_rows), np.rint(table.weights).astype(int))
+    prior = class_priors(table.covariates, point[:, : table.n_columns]).T[table.group[rows]]
+    _, codes = draw(table.items, prior, point[:, table.n_columns :], rng)
+    codes[table.codes[:, rows] < 0] = -1
+    codes = codes.astype(table.codes.dtype)
+    return Table(
+        table.items, codes, np.ones(len(rows)), table.group[rows], table.covariates
+    ).collapsed()
+
+
+def _best_of_each(
+    like: Table, members: list[Table], method: Method, stacks: list[Array]
+) -> list[Run]:
+    owner = np.repeat(np.arange(len(members)), len(stacks[0]))
+    runs = run_batch(Bundle(like, members, owner), method, np.concatenate(stacks))
+    size = len(stacks[0])
+    return [max(runs[i : i + size], key=lambda run: run.value) for i in range(0, len(runs), size)]
+
+
+def _refits(
+    table: Table, point: Array, method: Method, n_starts: int, seeds: Array
+) -> tuple[list[Table], list[Run], list[np.random.Generator]]:
+    """Draw a table for each seed and refit it, first from the point that it was drawn from."""
+    rngs = [np.random.default_rng(seed) for seed in seeds]
+    members = [_draw_table(table, point, rng) for rng in rngs]
+    warm = softened(table, point, 0.01)[None]
+    more = n_starts - 1 if len(point) > 1 else 0
+    stacks = [np.concatenate([warm, random_starts(table, len(point), more, rng)]) for rng in rngs]
+    return members, _best_of_each(table, members, method, stacks), rngs
+
+
+def _in_bundles(
+    function: Callable[..., Array],
+    table: Table,
+    arguments: tuple[Any, ...],
+    seeds: Array,
+    cells: int,
+) -> Array:
+    size = max(1, min(_BUNDLE_TABLES, _BUNDLE_ROWS // table.n_rows, 400_000 // cells))
+    tasks = [(table, *arguments, seeds[i : i + size]) for i in range(0, len(seeds), size)]
+    return np.concatenate(spread(function, tasks, table.task_kind))
+
+
+def _statistics(
+    table: Table, point: Array, method: Method, statistic: Callable[..., Any], seeds: Array
+) -> Array:
+    members, runs, _ = _refits(table, point, method, _NULL_STARTS, seeds)
+    return np.array([statistic(one, run.point) for one, run in zip(members, runs, strict=True)])
+
+
+def replicate_statistic(
+    table: Table, point: Array, smoothing: float, statistic: Callable[..., Any], seeds: Array
+) -> Array:
+    """Return ``statistic(table, refitted point)`` for a table drawn from each seed."""
+    arguments = point, Method(smoothing=smoothing), statistic
+    return _in_bundles(_statistics, table, arguments, seeds, _NULL_STARTS * point.size)
+
+
+def _ratios(
+    table: Table, point: Array, n_classes: int, n_starts: int | None, seeds: Array
+) -> Array:
+    method = replace(Method(), tol=1e-4)  # a statistic is only ranked
+    members, small, rngs = _refits(table, point, method, n_starts or _NULL_STARTS, seeds)
+    count = n_starts or _LARGER_STARTS
+    splits = (count + 3) // 4
+    stacks = []
+    for member, run, rng in zip(members, small, rngs, strict=True):
+        mover = Mover(member, run.point, rng)
+        grown = [mover.grown(n_classes, i % len(point)) for i in range(splits)]
+        stacks.append(np.concatenate([grown, random_starts(table, n_classes, count - splits, rng)]))
+    large = _best_of_each(table, members, method, stacks)
+    values = np.array([run.value for run in large])
+    if n_starts is None:  # the observed statistic had refinements, so these must too
+        movers = map(Mover, members, [run.point for run in large], rngs)
+        stacks = [np.stack([m.move(MOVES[i % len(MOVES)]) for i in range(_MOVES)]) for m in movers]
+        values = np.maximum(
+            values, [run.value for run in _best_of_each(table, members, method, stacks)]
+        )
+    # The smaller fit, with a class in two equal halves, is itself a point of the larger model.
+    return 2 * np.maximum(0, values - [run.value for run in small])
+
+
+def replicate_ratios(
+    table: Table, point: Array, n_classes: int, n_starts: int | None, seeds: Array
+) -> Array:
+    """Return the likelihood ratio against `n_classes` for a table drawn from each seed."""
+    cells = (n_starts or _LARGER_STARTS) * n_classes * point.shape[1]
+    return _in_bundles(_ratios, table, (point, n_classes, n_starts), seeds, cells)
+
+
+def bootstrap_pvalue(observed: Any, replicates: Array) -> Array:
+    """Return (b + 1) / (B + 1), with b the replicates at least as large as the observed."""
+    as_large = replicates >= np.asarray(observed) * (1 - 1e-9) - 1e-6
+    return np.where(np.isnan(observed), np.nan, (as_large.sum(axis=0) + 1) / (len(replicates) + 1))

@@ -1,0 +1,123 @@
+"""Class probabilities of given rows, with their gradients and intervals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from .._checks import one_of, significance
+from ..data._frames import as_frame
+from ..data._parameters import class_index
+from ..data._sample import Sample
+from ..engine._estep import row_terms
+from ..engine._features import row_blocks
+from ..engine._layout import Array, softmax
+from ._covariance import Covariance
+
+
+def critical_value(alpha: float) -> float:
+    """Return the normal quantile of a two-sided interval."""
+    return float(stats.norm.isf(significance(alpha) / 2))
+
+
+def logit_interval(probs: Array, errors: Array, alpha: float) -> tuple[Array, Array]:
+    """Return a Wald interval made on the logit scale, and so inside [0, 1]."""
+    probs = np.clip(probs, 1e-300, 1 - 1e-16)
+    half = critical_value(alpha) * errors / (probs * (1 - probs))
+    return special.expit(special.logit(probs) - half), special.expit(special.logit(probs) + half)
+
+
+def prior_slopes(prior: Array) -> Array:
+    """Differentiate priors (n, R) by the classes' scores: (n, R, R)."""
+    slopes = -prior[:, :, None] * prior[:, None, :]
+    diagonal = np.arange(prior.shape[1])
+    slopes[:, diagonal, diagonal] = 0
+    slopes[:, diagonal, diagonal] = -slopes.sum(axis=2)  # precise even for a prior near one
+    return slopes
+
+
+def average_prior(coefs: Array, exog: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the weighted mean of the priors (R,), and its gradient (R, R, P)."""
+    n, p = coefs.shape
+    mean, gradient = np.zeros(n), np.zeros((n * n, p))
+    for rows in row_blocks(len(exog), n * n + p):
+        prior, share = softmax(exog[rows] @ coefs.T, axis=1), weights[rows] / weights.sum()
+        mean += share @ prior
+        gradient += prior_slopes(prior).reshape(-1, n * n).T @ (exog[rows] * share[:, None])
+    return mean, gradient.reshape(n, n, p)
+
+
+def prior_errors(coefs: Array, exog: Array, covariance: Covariance) -> Array:
+    """Return the standard errors of each row's priors, (n, R)."""
+    errors = np.empty((len(exog), len(coefs)))
+    for rows in row_blocks(len(exog), len(coefs) * coefs.size):
+        slopes = prior_slopes(softmax(exog[rows] @ coefs.T, axis=1))
+        errors[rows] = covariance.coef_errors(slopes[..., None] * exog[rows, None, None, :])
+    return errors
+
+
+def _new_rows(data: Any, names: list[Any], what: str, by_position: bool) -> pd.DataFrame:
+    """Read a frame by its column names, a Series as one row, and an array by position."""
+    if isinstance(data, pd.Series):
+        if (
+            (names
+            and all(name in data.index for name in names))
+            or (data.name not in names
+            and len(names) != 1)
+        ):
+            return data.to_frame().T
+        return data.to_frame(names[0])
+    if by_position and isinstance(data, np.ndarray | list | tuple):
+        array = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
+        array = array[:, None] if array.ndim == 1 and len(names) == 1 else np.atleast_2d(array)
+        if array.shape[1] != len(names):
+            raise ValueError(
+                f"{what} has {array.shape[1]} columns, but the model has {len(names)}."
+            )
+        return pd.DataFrame(array, columns=names)
+    return as_frame(data, what)
+
+
+def read_design(sample: Sample, exog: Any) -> tuple[pd.DataFrame, Array, Array]:
+    """Return new rows as a frame, the design of the complete ones, and a mask of these."""
+    design = sample.design
+    frame = _new_rows(exog, list(design.variables), "exog", design.factors is None)
+    covariates, complete = design.read(frame)
+    return frame, design.matrix(covariates), complete
+
+
+def predict(
+    sample: Sample, coefs: Array, probs: Array, exog: Any, which: str, endog: Any = None
+) -> pd.DataFrame | pd.Series:
+    """Return priors, posteriors or classes. Rows with a missing covariate get NaN."""
+    one_of("which", which, ("prior", "posterior", "class"))
+    if exog is None and endog is None:
+        sample.require_data()
+        index, design, codes = sample.rows.index, sample.exog, sample.codes
+        complete = np.ones(len(index), dtype=bool)
+    else:
+        answers = (
+            None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
+        )
+        frame, design, complete = read_design(sample, answers if exog is None else exog)
+        index = frame.index
+        if which != "prior":
+            answers = frame if answers is None else answers
+            if len(answers) != len(frame):
+                raise ValueError(f"endog has {len(answers)} rows but exog has {len(frame)}.")
+            codes = sample.read_answers(answers)[:, complete]
+    values = np.full((len(index), len(coefs)), np.nan)
+    places, point = np.flatnonzero(complete), np.hstack([coefs, probs])
+    for rows in row_blocks(len(design), point.shape[1]):
+        if which == "prior":
+            values[places[rows]] = softmax(design[rows] @ coefs.T, axis=1)
+        else:
+            features = np.concatenate([design[rows].T, sample.items.one_hot(codes[:, rows])])
+            values[places[rows]] = row_terms(features, point, coefs.shape[1])[1].T
+    if which != "class":
+        return pd.DataFrame(values, index, class_index(len(coefs)))
+    classes = pd.Series(values.argmax(axis=1) + 1, index, name="class")
+    return classes if complete.all() else classes.astype("Int64").where(complete)

@@ -1,0 +1,92 @@
+"""Labelled frames of drawn answers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed, whole_number
+from ..data._labels import code
+from ..data._sample import Sample
+from ..engine._layout import Array, Items, softmax
+from ._parametric import draw
+from ._prediction import read_design
+from ._record import Fit
+
+TRUE_CLASS = "true_class"
+
+
+def _labelled(codes: Array, labels: list[Any]) -> Any:
+    """Return plain values, or a Categorical where sorting would lose the labels' order."""
+    values = pd.Series(labels)
+    if code(values, "").labels != labels:
+        return pd.Categorical.from_codes(codes, pd.Index(labels, tupleize_cols=False))
+    return values.reindex(codes).to_numpy()
+
+
+def simulated_frame(
+    categories: dict[Any, list[Any]],
+    prior: Array,
+    probs: Array,
+    covariates: pd.DataFrame,
+    rng: np.random.Generator,
+    missing: Array | None = None,
+) -> pd.DataFrame:
+    """Draw a row for each prior, and blank the answers (J, n) that `missing` marks."""
+    if clash := [x for x in [*categories, TRUE_CLASS] if x in covariates] + [
+        x for x in categories if x == TRUE_CLASS
+    ]:
+        raise ValueError(
+            f"The simulated frame would have two columns named {listed(clash)}. Rename one."
+        )
+    classes, codes = draw(Items([len(labels) for labels in categories.values()]), prior, probs, rng)
+    if missing is not None:
+        codes[missing] = -1
+    columns = {
+        name: _labelled(own, labels)
+        for (name, labels), own in zip(categories.items(), codes, strict=True)
+    }
+    columns.update({name: column.array for name, column in covariates.items()})
+    return pd.DataFrame({**columns, TRUE_CLASS: classes + 1}, covariates.index)
+
+
+def simulate_fit(
+    sample: Sample,
+    fit: Fit,
+    nobs: int | None,
+    exog: Any,
+    keep_missing: bool,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
+    missing = None
+    if exog is not None:
+        if nobs is not None or keep_missing:
+            raise ValueError("exog sets the rows: leave out nobs and keep_missing.")
+        frame, design, complete = read_design(sample, exog)
+        if not complete.all():
+            raise ValueError(
+                f"exog has {(~complete).sum()} rows with a missing covariate. Drop them."
+            )
+        covariates = frame[list(sample.design.variables)]
+    elif nobs is not None and not (sample.design.variables or keep_missing):
+        covariates = pd.DataFrame(index=range(whole_number("nobs", nobs, 1)))
+        design = np.ones((nobs, 1))
+    else:
+        sample.require_data()
+        weights = sample.weights
+        if nobs is None:
+            weights.require_whole("Simulating the fit's own rows")
+            rows = np.repeat(np.arange(len(weights.raw)), weights.respondents.astype(int))
+        else:
+            rows = rng.choice(
+                len(weights.raw), whole_number("nobs", nobs, 1), p=weights.raw / weights.raw.sum()
+            )
+        own_rows = nobs is None and weights.kind != "freq"
+        index = sample.rows.index if own_rows else pd.RangeIndex(len(rows))
+        covariates, design = sample.covariates.iloc[rows].set_axis(index), sample.exog[rows]
+        missing = sample.codes[:, rows] < 0 if keep_missing else None
+    prior = softmax(design @ fit.coefs.T, axis=1)
+    return simulated_frame(sample.categories, prior, fit.probs, covariates, rng, missing)

@@ -1,0 +1,69 @@
+"""The Vuong-Lo-Mendell-Rubin test of one number of classes against another."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from ..data._sample import Sample
+from ..data._weights import Weights
+from ..engine._derivatives import blocks
+from ..engine._features import row_blocks
+from ..engine._layout import Array
+from ._covariance import outer_product
+from ._record import Fit
+from ._two_stage import FirstStep
+
+
+def vuong_weights(sample: Sample, small: Fit, large: Fit, robust: bool = False) -> Array:
+    """Return the weights of the chi-squares whose sum approximates the likelihood ratio.
+
+    They are the eigenvalues of the joint outer product of both fits' scores, times
+    ``diag(inv(I_large), -inv(I_small))``. With `robust` the sandwich stands in for each
+    inverse, which is Mplus's variant.
+    """
+    table, steps = sample.table, [FirstStep(sample, fit, None) for fit in (small, large)]
+    slices = row_blocks(table.n_rows, 4 * sum(len(step.bread.cells) for step in steps))
+    walks = [blocks(table, step.point, step.bread.cells, slices) for step in steps]
+    scores = ((a.rows, np.vstack([a.scores(), b.scores()])) for a, b in zip(*walks, strict=True))
+    root = np.concatenate([step.bread.root for step in steps])
+    outer = outer_product(scores, Weights("freq", table.weights), None) / root / root[:, None]
+    bread = linalg.block_diag(*(step.bread.matrix for step in steps)) * root * root[:, None]
+    sign = np.repeat([-1, 1], [len(step.bread.cells) for step in steps])
+    if robust:
+        bread = bread @ (outer * (sign == sign[:, None])) @ bread
+    values, vectors = linalg.eigh(outer)
+    half = vectors * np.sqrt(np.maximum(values, 0))
+    return linalg.eigvalsh(half.T @ (bread * sign) @ half)
+
+
+def weighted_chi2_sf(x: float, weights: Array) -> float:
+    """Return P(sum of weights times independent chi-squares(1) > x).
+
+    The moment generating function is inverted along a contour that leaves the real axis
+    at the saddle point, which keeps relative precision far into the tail, and leans toward
+    the side where exp(-s x) dies out.
+    """
+    weights = weights[np.abs(weights) > 1e-10 * np.abs(weights).max(initial=0)]
+    if not len(weights):
+        return float(x <= 0)
+    if x < weights.sum():
+        return 1 - _upper_tail(-x, -weights)
+    return _upper_tail(x, weights)
+
+
+def _upper_tail(x: float, weights: Array) -> float:
+    if weights.max() < 0 <= x:
+        return 0.0
+    top = 0.5 / weights.max() if weights.max() > 0 else (len(weights) + 2) / -x
+
+    def log_integrand(s: Array) -> Array:
+        return -0.5 * np.log(1 - 2 * s[:, None] * weights).sum(axis=1) - s * x - np.log(s)
+
+    grid = top / (1 + np.exp(np.linspace(-15, 15, 400)))
+    saddle = grid[log_integrand(grid).argmin()]
+    lean = 0.3 * np.sign(x) + 1j
+    u, step = np.linspace(-25, 25, 2001, retstep=True)
+    t = saddle * np.exp(u)
+    tail = (np.exp(log_integrand(saddle + lean * t)) * lean * t).imag.sum() * step / np.pi
+    return float(np.clip(tail, 0, 1))

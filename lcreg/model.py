@@ -1,0 +1,472 @@
+"""The latent class regression model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.data import ModelData
+from statsmodels.base.model import LikelihoodModel
+
+from . import _checks, _fitting, _state, _stepwise
+from .data import _sample
+from .data._parameters import read_coefs, read_item_probs, read_params
+from .engine._derivatives import blocks, information, slope_at
+from .engine._estep import classify
+from .engine._layout import Array, Layout
+from .engine._parallel import workers
+from .inference._diagnostics import Statistics
+from .inference._prediction import predict
+from .inference._record import Measurement
+from .inference._two_stage import ASSIGNMENTS, METHODS
+from .results import LCRegressionResults
+
+__all__ = ["LCRegression"]
+
+
+class _Data(ModelData):
+    """The labels that statsmodels' tools look for. Names are made only when asked for."""
+
+    def __init__(self, sample: _sample.Sample, n_classes: int) -> None:
+        endog = sample.codes.T
+        if (endog < 0).any():
+            endog = np.where(endog < 0, np.float32("nan"), endog)
+        super().__init__(endog, sample.exog, hasconst=False)
+        self._sample, self._n_classes = sample, n_classes
+        self.k_constant = int(sample.has_constant)
+        self._cache.update(
+            ynames=sample.name, xnames=list(sample.design.names), row_labels=sample.rows.index
+        )
+
+    @cached_property
+    def param_names(self) -> list[str]:
+        sample, classes = self._sample, range(1, self._n_classes + 1)
+        odds = [
+            f"{item}[{label}]" for item, labels in sample.categories.items() for label in labels[1:]
+        ]
+        coefs = [f"class{r}.{name}" for r in classes[1:] for name in sample.design.names]
+        return coefs + [f"class{r}.{name}" for r in classes for name in odds]
+
+
+class LCRegression(LikelihoodModel):
+    r"""Latent class regression: categorical answers, hidden classes, and covariates.
+
+    .. math::
+
+        P(y \mid x) = \sum_{r=1}^R \frac{\exp(x'\beta_r)}{\sum_l \exp(x'\beta_l)}
+                      \prod_{j \text{ answered}} \pi_{jr}(y_j), \qquad \beta_1 = 0
+
+    Most users start from :meth:`from_formula`.
+
+    Parameters
+    ----------
+    endog : DataFrame or 2-D array
+        The indicators, one a column, with any labels. NaN, None and blank text are missing.
+    exog : DataFrame or array, optional
+        The numeric design of class membership, used as it is: add a constant yourself.
+        By default an intercept alone.
+    n_classes : int
+        The number of classes R, from 1 to 100.
+    missing : {"fiml", "drop", "raise"}
+        ``"fiml"`` keeps partly answered rows, and drops those with no answer or a missing
+        covariate. ``"drop"`` drops every incomplete row. ``"raise"`` refuses them.
+    freq_weights : array, Series or column name, optional
+        How many respondents each row stands for.
+    sample_weights : array, Series or column name, optional
+        Sampling weights, for a pseudo-likelihood with sandwich errors. They are scaled to
+        sum to the number of rows used.
+
+    Attributes
+    ----------
+    n_classes : int
+        The number of classes.
+    nobs : int
+        The rows used, or the sum of their frequency weights.
+    k_params : int
+        The length of the flat parameter vector.
+    categories : dict
+        Each indicator's labels, in the model's order.
+    dropped : dict
+        The rows left out, by cause.
+    endog : ndarray
+        The answers of the rows used, as positions in `categories`; NaN where missing.
+    exog : ndarray
+        The design of the rows used.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        n_classes: int = 2,
+        *,
+        missing: str = "fiml",
+        freq_weights: Any = None,
+        sample_weights: Any = None,
+    ) -> None:
+        n_classes = _checks.class_count(n_classes)
+        self._set_up(
+            _sample.from_arrays(endog, exog, missing, freq_weights, sample_weights), n_classes
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        indicators: Iterable[Any] | None = None,
+        n_classes: int = 2,
+        missing: str = "fiml",
+        freq_weights: Any = None,
+        sample_weights: Any = None,
+        eval_env: int | patsy.EvalEnvironment = 0,
+    ) -> LCRegression:
+        """Make a model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            The right side holds the covariates of class membership, in patsy's language; it
+            is run as Python code. With `indicators`, a left side only names the latent
+            variable: ``"party ~ 1"``. Without, it lists them: ``"A + B + C ~ age"`` or
+            ``"cbind(A, B, C) ~ age"``.
+        data : DataFrame
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        subset : boolean mask or list of index labels, optional
+            The rows to consider.
+        indicators : list of column names, optional
+            The categorical answers.
+        n_classes, missing, freq_weights, sample_weights
+            As for :class:`LCRegression`.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula's functions are found: 0 is the caller's namespace, 1 that of
+            its caller, and -1 none.
+
+        Returns
+        -------
+        LCRegression
+        """
+        n_classes = _checks.class_count(n_classes)
+        names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
+        weights = freq_weights, sample_weights
+        sample = _sample.from_formula(formula, data, subset, indicators, names, missing, *weights)
+        return cls._of(sample, n_classes)
+
+    @classmethod
+    def _of(cls, sample: _sample.Sample, n_classes: int) -> LCRegression:
+        model = cls.__new__(cls)
+        model._set_up(sample, n_classes)
+        return model
+
+    def _set_up(self, sample: _sample.Sample, n_classes: int) -> None:
+        self._sample, self.n_classes = sample, n_classes
+        self._layout = Layout(sample.items, len(sample.design.names), n_classes)
+        super().__init__(None)
+        self._init_keys += ["n_classes", "missing", "freq_weights", "sample_weights"]
+        self.formula, self.missing = sample.formula, sample.missing
+        self.freq_weights = sample.weights.raw if sample.weights.kind == "freq" else None
+        self.sample_weights = sample.weights.scaled if sample.weights.kind == "sample" else None
+        self.categories = {name: list(labels) for name, labels in sample.categories.items()}
+        self.dropped = {cause: _count(n) for cause, n in sample.dropped.items()}
+        self.nobs = _count(sample.nobs)
+        self.k_params = self.df_model = self._layout.size
+        self.df_resid = self.nobs - self.k_params
+
+    def _handle_data(self, *args: Any, **kwargs: Any) -> ModelData:
+        return _Data(self._sample, self.n_classes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self)._restore, (_state.dump(self._sample, self.n_classes),)
+
+    def __deepcopy__(self, memo: Any) -> LCRegression:
+        return self._restore(_state.dump(self._sample, self.n_classes, live=True))
+
+    @classmethod
+    def _restore(cls, state: dict[str, Any]) -> Any:
+        """Rebuild a model or its results. Saved files call this name: it must stay."""
+        sample, n_classes, fit, statistics = _state.load(state)
+        model = cls._of(sample, n_classes)
+        return model if fit is None else LCRegressionResults(model, fit, statistics)
+
+    def pack_params(self, coefs: Any, item_probs: Any) -> Array:
+        """Build the flat parameter vector from two tables.
+
+        The vector holds the coefficients of classes 2 to R, then for each class the log-odds
+        of every category against its indicator's first.
+
+        Parameters
+        ----------
+        coefs : DataFrame or array
+            Design columns by classes, as :attr:`LCRegressionResults.coefs`.
+        item_probs : DataFrame or array
+            (Indicator, category) by classes, as :attr:`LCRegressionResults.item_probs`.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._layout.pack(
+            read_coefs(coefs, self._sample.design.names, self.n_classes),
+            read_item_probs(item_probs, self._sample.categories, self.n_classes),
+        )
+
+    def _unpack(self, params: Any) -> tuple[Array, Array]:
+        return self._layout.unpack(read_params(params, self.data.param_names))
+
+    def _point(self, params: Any) -> Array:
+        return self._sample.by_row.to_point(*self._unpack(params))
+
+    def _unwhitened(self, derivative: Array) -> Array:
+        """Carry the first axis of a derivative from the engine's design to the user's."""
+        n, basis = self._layout.n_coefs, self._sample.by_row.covariates.basis
+        coefs = derivative[:n].reshape(self.n_classes - 1, len(basis), derivative.shape[1])
+        derivative[:n] = (np.linalg.inv(basis).T @ coefs).reshape(derivative[:n].shape)
+        return derivative
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood at a flat parameter vector."""
+        return slope_at(self._sample.table, self._point(params)).llf
+
+    def loglikeobs(self, params: Any) -> Array:
+        """Return each row's weighted log-likelihood; they sum to :meth:`loglike`."""
+        table = self._sample.by_row
+        return classify(table, self._point(params))[0] * table.weights
+
+    def score(self, params: Any) -> Array:
+        """Return the gradient of :meth:`loglike`."""
+        gradient = slope_at(self._sample.table, self._point(params)).gradient
+        return self._unwhitened(gradient.flat[self._layout.cells()][:, None])[:, 0]
+
+    def score_obs(self, params: Any) -> Array:
+        """Return each row's weighted score, rows by parameters; they sum to :meth:`score`."""
+        table = self._sample.by_row
+        scores = [
+            block.scores() for block in blocks(table, self._point(params), self._layout.cells())
+        ]
+        return self._unwhitened(np.hstack(scores) * table.weights).T
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus :meth:`hessian`."""
+        _fitting.check_size(self._sample, self.n_classes, "nonrobust")
+        table, point = self._sample.table, self._point(params)
+        matrix = information(table, point, self._layout.cells(), slope_at(table, point))
+        return self._unwhitened(self._unwhitened(matrix).T)
+
+    def hessian(self, params: Any) -> Array:
+        """Return the matrix of second derivatives of :meth:`loglike`."""
+        return -self.information(params)
+
+    def predict(
+        self, params: Any, exog: Any = None, which: str = "prior", *, endog: Any = None
+    ) -> pd.DataFrame | pd.Series:
+        """Predict at a flat parameter vector, as :meth:`LCRegressionResults.predict` does."""
+        return predict(self._sample, *self._unpack(params), exog, which, endog)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "hybrid",
+        *,
+        n_starts: int | None = None,
+        accelerate: bool = True,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        epsilon: float = 0.01,
+        step_size: float = 1.0,
+        smoothing: float = 0.0,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        disp: bool | None = None,
+    ) -> LCRegressionResults:
+        """Estimate all parameters together by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : array, optional
+            Make one run from this flat vector, and leave the classes in its order.
+        method : str
+            ``"hybrid"``, ``"nested"``, ``"em-mm"``, ``"em-newton"`` or ``"em-newton-q1"``; or
+            a statsmodels optimizer such as ``"newton"``, ``"bfgs"`` or ``"nm"``, which without
+            `start_params` begins from a rough EM fit.
+        n_starts : int, optional
+            Run exactly this many random starts to convergence. By default an adaptive search
+            looks for the global maximum.
+        accelerate : bool
+            Use every speed-up that keeps the log-likelihood from falling, and polish the best
+            run until its score is zero. False gives the published algorithm, iteration for
+            iteration. The two Newton EMs are never accelerated.
+        maxiter : int, optional
+            The most iterations of one run before polishing: 5,000, or 100 for ``"newton"``.
+        tol : float, optional
+            A run stops when its log-likelihood changes by at most this: 1e-6, or 1e-10 if
+            not accelerated. An optimizer takes it as its own tolerance, by default 1e-8.
+        epsilon : float
+            With ``accelerate=False``, the hybrid takes Newton's step after a change of at most
+            this.
+        step_size : float
+            Scales the step of the two Newton EMs.
+        smoothing : float
+            Pseudo-observations for each indicator, spread evenly over the classes and in
+            proportion to its margin, which keep probabilities off 0 and 1. ``llf`` stays the
+            plain log-likelihood.
+        cov_type : {"nonrobust", "opg", "HC0", "cluster", "none"}
+            Observed information, outer product of the scores, sandwich, clustered sandwich, or
+            no standard errors. With `sample_weights` the first two become the sandwich.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``"groups"`` and, optionally, ``"strata"``, each a column name,
+            a Series or an array.
+        rng : int, numpy.random.Generator or None
+            The seed. The results do not depend on `n_jobs`.
+        n_jobs : int, optional
+            The number of joblib workers. By default that of ``joblib.parallel_config``, else
+            all cores where they help.
+        disp : bool, optional
+            Show a progress bar. By default, after three seconds in a terminal or notebook.
+
+        Returns
+        -------
+        LCRegressionResults
+            The classes are numbered from 1 by falling share.
+        """
+        sample = self._sample
+        settings = _fitting.read_settings(
+            sample,
+            method,
+            n_starts,
+            accelerate,
+            maxiter,
+            tol,
+            epsilon,
+            step_size,
+            smoothing,
+            cov_type,
+        )
+        _fitting.check_size(sample, self.n_classes, cov_type)
+        clusters = _fitting.clusters_for(sample, cov_type, cov_kwds)
+        if start_params is not None and n_starts not in (None, 1):
+            raise ValueError("start_params makes a single run. Give it or n_starts, not both.")
+        start = None if start_params is None else self._point(start_params)
+        with workers(_checks.job_count(n_jobs), disp, "Fitting"):
+            found = _fitting.explore(
+                sample.table, self.n_classes, settings, _checks.generator(rng), start
+            )
+            fit = _fitting.finish(sample, settings, clusters, found)
+        _fitting.warn_of(fit)
+        return LCRegressionResults(self, fit)
+
+    def fit_stepwise(
+        self,
+        method: str = "three-step-ml",
+        *,
+        assignment: str = "modal",
+        measurement: LCRegressionResults | None = None,
+        step1_known: bool = False,
+        n_starts: int | None = None,
+        maxiter: int | None = None,
+        tol: float | None = None,
+        smoothing: float = 0.0,
+        cov_type: str = "HC0",
+        cov_kwds: dict[str, Any] | None = None,
+        rng: Any = 0,
+        n_jobs: int | None = None,
+        disp: bool | None = None,
+    ) -> LCRegressionResults:
+        """Fix the classes without covariates first, then relate them to the covariates.
+
+        Parameters
+        ----------
+        method : {"three-step-ml", "three-step-bch", "two-step", "three-step"}
+            Vermunt's correction; Bolck, Croon and Hagenaars's; Bakk and Kuha's two-step
+            estimator; or the classical regression on assigned classes, which is biased
+            toward zero.
+        assignment : {"modal", "proportional"}
+            Whether a three-step method gives a row to its likeliest class, or shares it out by
+            its posterior. ``"two-step"`` assigns nothing.
+        measurement : LCRegressionResults, optional
+            Step 1: a fit without covariates on the model's rows, or on these and more. By
+            default it is fitted here, on the model's rows.
+        step1_known : bool
+            Leave the uncertainty of step 1 out of the coefficients' errors, as Mplus does.
+        n_starts, maxiter, tol, smoothing, rng
+            As for :meth:`fit`; they apply to step 1.
+        cov_type : {"HC0", "cluster", "none"}
+            The errors are always a sandwich over all steps; ``"nonrobust"`` means ``"HC0"``.
+        cov_kwds, n_jobs, disp
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        LCRegressionResults
+            The classes and item probabilities are those of step 1. ``llf`` is the full model's
+            at these estimates, and so is below that of :meth:`fit`.
+        """
+        sample = self._sample
+        _checks.one_of("method", method, METHODS)
+        _checks.one_of("assignment", assignment, ASSIGNMENTS)
+        _checks.one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))
+        _fitting.check_size(sample, self.n_classes, cov_type)
+        options: dict[str, Any] = {
+            "n_starts": n_starts,
+            "maxiter": maxiter,
+            "tol": tol,
+            "smoothing": smoothing,
+        }
+        cov_type = "HC0" if cov_type == "nonrobust" else cov_type
+        with workers(_checks.job_count(n_jobs), disp, "Fitting"):
+            if measurement is None:
+                first, link = sample.without_covariates(), np.arange(len(sample.exog))
+                clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
+                settings = _fitting.read_settings(first, **options, cov_type=cov_type)
+                found = _fitting.explore(
+                    first.table, self.n_classes, settings, _checks.generator(rng)
+                )
+                step1 = _fitting.finish(first, settings, clusters, found)
+            else:
+                self._check_measurement(measurement, options)
+                first, step1 = measurement.model._sample, measurement._fit
+                sample = _stepwise.on_categories_of(sample, first)
+                clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
+                link = _stepwise.link_rows(sample, first, cov_kwds)
+            settings = replace(
+                step1.settings,
+                method=method,
+                cov_type=cov_type,
+                assignment=None if method == "two-step" else assignment,
+                step1_known=bool(step1_known) or method == "three-step",
+            )
+            done = Measurement(first, step1, link, Statistics.of(first, step1.coefs, step1.probs))
+            fit = _stepwise.fit_later_steps(sample, done, settings, clusters)
+        _fitting.warn_of(fit)
+        model = self if sample is self._sample else self._of(sample, self.n_classes)
+        return LCRegressionResults(model, fit)
+
+    def _check_measurement(self, measurement: Any, options: dict[str, Any]) -> None:
+        if not isinstance(measurement, LCRegressionResults):
+            raise TypeError(
+                "measurement must be the results of fit() on a model without covariates."
+            )
+        measurement.model._sample.require_data()
+        if measurement.model._sample.has_covariates:
+            raise ValueError("measurement has covariates. Fit it with the formula '~ 1'.")
+        if measurement.model.n_classes != self.n_classes:
+            raise ValueError(
+                f"measurement has {measurement.model.n_classes} classes, but the model has "
+                f"n_classes={self.n_classes}. Make them equal."
+            )
+        if given := [name for name, value in options.items() if value]:
+            raise ValueError(
+                f"{_checks.listed(given)} applies to step 1, which measurement has settled already."
+            )
+
+
+def _count(value: float) -> int | float:
+    return int(value) if value == int(value) else value

@@ -1,0 +1,285 @@
+"""Plots. matplotlib is an extra, imported only when one is drawn."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed
+from ..engine._layout import Array
+from ..engine._search import SAME_VALUE
+from ..inference._prediction import logit_interval
+
+# Okabe and Ito's palette; beyond eight classes the markers tell them apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B800")
+_MARKERS = "os^DvPX*<"
+
+
+def _style(r: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[r % len(_COLOURS)],
+        "marker": _MARKERS[r % len(_MARKERS)],
+        "markersize": 5,
+    }
+
+
+def _text(label: Any, width: int = 28, lines: int = 3) -> str:
+    """Wrap a user's label, and keep its dollar signs from starting a formula."""
+    return textwrap.fill(str(label), width, max_lines=lines, placeholder="…").replace("$", r"\$")
+
+
+def _figure(fig: Any, size: tuple[float, float]) -> Any:
+    if fig is not None:
+        return fig
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Install it: pip install matplotlib") from None
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _tidied(ax: Any) -> Any:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _axes(ax: Any, fig: Any, size: tuple[float, float] = (7.5, 4.2)) -> Any:
+    return _tidied(_figure(fig, size).add_subplot() if ax is None else ax)
+
+
+def _legend(ax: Any) -> Any:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax.figure
+
+
+def _class_name(shares: pd.Series, r: int) -> str:
+    return f"Class {r + 1} ({shares.iloc[r]:.0%})"
+
+
+def _dodge(r: int, n: int, room: float) -> float:
+    return (r - (n - 1) / 2) * min(0.12, room / n)
+
+
+def _points(
+    ax: Any,
+    labels: list[Any],
+    values: Array,
+    limits: Any,
+    shares: pd.Series,
+    joined: bool = True,
+    upright: bool = False,
+) -> None:
+    """Draw probabilities (m, R) with intervals, against labels. `upright` lists them downward."""
+    places, n = np.arange(len(labels)), values.shape[1]
+    for r in range(n):
+        at, style = places + _dodge(r, n, 0.6), _style(r)
+        line = (values[:, r], at) if upright else (at, values[:, r])
+        ax.plot(*line, linewidth=1 if joined else 0, label=_class_name(shares, r), **style)
+        bars = ax.hlines if upright else ax.vlines
+        bars(at, limits[0][:, r], limits[1][:, r], color=style["color"], linewidth=1)
+    if upright:
+        ax.set(xlim=(-0.03, 1.03), ylim=(len(labels) - 0.5, -0.5))
+        ax.set_yticks(places, [_text(label, 44, 2) for label in labels], fontsize=9)
+    else:
+        ax.set(ylim=(-0.03, 1.03), xlim=(-0.5, len(labels) - 0.5))
+        ax.set_xticks(places, [_text(label, 14) for label in labels])
+    ax.grid(axis="x" if upright else "y", alpha=0.25)
+
+
+def _is_crowded(labels: list[Any], room: int) -> bool:
+    return len(labels) * (1 + max(len(str(label)) for label in labels)) > room
+
+
+def profiles(
+    categories: dict[Any, list[Any]],
+    probs: pd.DataFrame,
+    errors: pd.DataFrame,
+    shares: pd.Series,
+    indicators: Any,
+    category: Any,
+    alpha: float,
+    ax: Any,
+    fig: Any,
+) -> Any:
+    """Plot the item probabilities."""
+    names = (
+        list(categories)
+        if indicators is None
+        else [indicators]
+        if isinstance(indicators, str)
+        else list(indicators)
+    )
+    if not names or any(name not in categories for name in names):
+        raise ValueError(f"indicators must be among {listed(categories, 12)}.")
+    if lacking := [
+        name for name in names if category is not None and category not in categories[name]
+    ]:
+        raise ValueError(f"Indicator {listed(lacking)} has no category {category!r}.")
+    values = probs.to_numpy()
+    low, high = logit_interval(values, errors.to_numpy(), alpha)
+    first = dict(zip(categories, np.cumsum([0, *map(len, categories.values())]), strict=False))
+    one_each = category is not None or all(len(categories[name]) <= 2 for name in names)
+    shown = (
+        {x: categories[x][-1:] if category is None else [category] for x in names}
+        if one_each
+        else {x: categories[x] for x in names}
+    )
+    rows = {x: [first[x] + categories[x].index(label) for label in own] for x, own in shown.items()}
+    if one_each or ax is not None:
+        answers = {label for own in shown.values() for label in own}
+        labels = [
+            x if len(answers) == 1 else f"{x}: {label}" for x, own in shown.items() for label in own
+        ]
+        at, upright = np.concatenate(list(rows.values())), _is_crowded(labels, 75)
+        height = 1.2 + len(labels) * (0.3 + 0.025 * len(shares)) if upright else 4.2
+        ax = _axes(ax, fig, (8.5, height))
+        _points(ax, labels, values[at], (low[at], high[at]), shares, one_each, upright)
+        title = f"Probability of {_text(*answers, 40)}" if len(answers) == 1 else "Probability"
+        (ax.set_xlabel if upright else ax.set_ylabel)(title)
+        return _legend(ax)
+
+    upright = any(_is_crowded(own, 30) for own in shown.values())
+    alike = all(own == shown[names[0]] for own in shown.values())
+    across = min(len(names), 2 if upright and not alike else 3 if len(names) in (5, 6, 9) else 4)
+    down, most = math.ceil(len(names) / across), max(map(len, shown.values()))
+    height = 0.7 + most * (0.22 + 0.03 * len(shares)) if upright else 2.5
+    fig = _figure(
+        fig, (max(7, 1.5 + across * (4.5 if upright and not alike else 2.6)), 1 + down * height)
+    )
+    panels = fig.subplots(down, across, squeeze=False).ravel()
+    for i, (panel, name) in enumerate(zip(panels, names, strict=False)):
+        at = np.array(rows[name])
+        _points(_tidied(panel), shown[name], values[at], (low[at], high[at]), shares, True, upright)
+        panel.set_title(_text(name), fontsize=10)
+        panel.tick_params(labelleft=i % across == 0 or (upright and not alike))
+        if i >= len(names) - across if upright else i % across == 0:
+            (panel.set_xlabel if upright else panel.set_ylabel)("Probability")
+    for panel in panels[len(names) :]:
+        panel.remove()
+    where = "outside upper center" if fig.figure.get_constrained_layout() else "upper center"
+    fig.legend(
+        *panels[0].get_legend_handles_labels(), loc=where, ncols=min(4, len(shares)), frameon=False
+    )
+    return fig
+
+
+def class_probs(
+    name: Any,
+    grid: list[Any],
+    smooth: bool,
+    means: Array,
+    limits: Any,
+    shares: pd.Series,
+    ax: Any,
+    fig: Any,
+) -> Any:
+    """Plot the class probabilities along a covariate, or at its levels."""
+    upright = not smooth and _is_crowded(grid, 75)
+    ax = _axes(ax, fig, (7.5, max(4.2, 0.45 * len(grid) * upright)))
+    if smooth:
+        for r in range(len(shares)):
+            ax.plot(
+                grid,
+                means[:, r],
+                label=_class_name(shares, r),
+                markevery=len(grid) // 6,
+                **_style(r),
+            )
+            ax.fill_between(
+                grid,
+                limits[0][:, r],
+                limits[1][:, r],
+                color=_style(r)["color"],
+                alpha=0.18,
+                linewidth=0,
+            )
+        ax.set_ylim(0, 1)
+    else:
+        _points(ax, grid, means, limits, shares, False, upright)
+    titles = _text(name, 60), "Probability of class"
+    ax.set(xlabel=titles[upright], ylabel=titles[not upright])
+    return _legend(ax)
+
+
+def forest(frame: pd.DataFrame, shares: pd.Series, odds: bool, ax: Any, fig: Any) -> Any:
+    """Plot a `wald_frame` of coefficients by (class, covariate), without the intercept if possible."""
+    names = list(frame.loc[2].index)
+    names = [name for name in names if name not in ("Intercept", "const")] or names
+    n, places = len(shares) - 1, np.arange(len(names))
+    ax = _axes(ax, fig, (8, max(1 + 0.27 * n, 1.3 + len(names) * (0.3 + 0.1 * n))))
+    for r in range(1, n + 1):
+        own = frame.loc[r + 1].loc[names].to_numpy(copy=True)
+        own[np.isnan(own[:, 1]) & frame["std err"].notna().any(), 0] = np.nan  # not identified
+        value, low, high = (
+            np.exp(own[:, [0, 4, 5]].clip(-50, 50)) if odds else own[:, [0, 4, 5]]
+        ).T
+        at = places + _dodge(r - 1, n, 0.8)
+        ax.plot(value, at, linewidth=0, label=_class_name(shares, r), **_style(r))
+        ax.hlines(at, low, high, color=_style(r)["color"], linewidth=1.2)
+    ax.axvline(float(odds), color="0.5", linewidth=0.8)
+    ax.set_yticks(places, [_text(name, 36) for name in names])
+    ax.set(
+        ylim=(len(names) - 0.5, -0.5),
+        xlabel=f"{'Odds ratio' if odds else 'Log-odds'} against class 1",
+    )
+    if odds:
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter("{x:g}")
+    return _legend(ax)
+
+
+def criteria(table: pd.DataFrame, ax: Any, fig: Any) -> Any:
+    """Plot criteria against the number of classes, with each one's best ringed."""
+    ax = _axes(ax, fig)
+    for i, (name, values) in enumerate(table.items()):
+        ax.plot(values.index, values, label=str(name).upper(), linewidth=1.2, **_style(i))
+        ax.plot(
+            values.idxmin(),
+            values.min(),
+            "o",
+            markersize=12,
+            fillstyle="none",
+            color=_style(i)["color"],
+        )
+    ax.set(xticks=table.index, xlabel="Number of classes", ylabel="Criterion (ringed: lowest)")
+    return _legend(ax)
+
+
+def convergence(history: Array, ax: Any, fig: Any) -> Any:
+    """Plot a run's distance from its highest log-likelihood."""
+    ax, top = _axes(ax, fig), np.nanmax(history)
+    ax.plot(history - top, color="0.2", marker=".", markersize=4, linewidth=1)
+    ax.set_yscale("symlog", linthresh=1e-4)
+    ax.set_ylim(top=1e-4)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="Iteration", ylabel=f"Log-likelihood less its highest, {top:.3f}")
+    return ax.figure
+
+
+def starts(table: pd.DataFrame, ax: Any, fig: Any) -> Any:
+    """Plot each run's last log-likelihood, with independent starts told from the others."""
+    ax, table = _axes(ax, fig), table.dropna().sort_values("llf", ascending=False)
+    top, rank = table["llf"].max(), np.arange(1, len(table) + 1)
+    random = (table["origin"] == "random").to_numpy()
+    for rows, label, style in (
+        (~random, "Other run", {"color": "0.6", "marker": "x"}),
+        (random, "Independent start", {"color": "0.1", "marker": "o"}),
+    ):
+        if rows.any():
+            ax.plot(
+                rank[rows],
+                table["llf"][rows] - top,
+                linewidth=0,
+                markersize=4,
+                label=label,
+                **style,
+            )
+    ax.set_yscale("symlog", linthresh=10 * SAME_VALUE)
+    ax.set_ylim(min(-1, 2 * (table["llf"].min() - top)), 5 * SAME_VALUE)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    ax.set(xlabel="Run, best first", ylabel=f"Log-likelihood less the best, {top:.3f}")
+    return _legend(ax)

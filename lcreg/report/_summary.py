@@ -1,0 +1,247 @@
+"""What the summary of a fit says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..data._sample import DEFAULT_NAME, Sample
+from ..engine._layout import Array
+from ..engine._search import SAME_VALUE
+from ..inference._prediction import critical_value
+from ..inference._record import Fit
+from ._tables import Panel, Summary, number
+
+_CLASSES_ACROSS = 4
+_METHODS = {
+    "hybrid": "hybrid EM",
+    "nested": "nested EM",
+    "three-step": "Classical three-step estimates ({} assignment). They are biased toward zero, "
+    "because errors of classification are ignored; use 'three-step-ml' for publication.",
+    "three-step-ml": "Three-step estimates with Vermunt's ML correction ({} assignment).",
+    "three-step-bch": "Three-step estimates with the BCH correction ({} assignment).",
+    "two-step": "Bakk and Kuha's two-step estimates.",
+}
+_ERRORS = {
+    "nonrobust": "Standard errors are from the observed information.",
+    "opg": "Standard errors are from the outer product of the scores.",
+    "HC0": "Standard errors are robust (sandwich, HC0).",
+    "cluster": "Standard errors are a sandwich over {} clusters{}.",
+    "none": "Standard errors were not computed (cov_type='none').",
+}
+
+
+def count(value: float) -> str:
+    """Format a number of rows."""
+    return f"{value:.0f}" if value == int(value) else f"{value:.2f}"
+
+
+def wald_frame(
+    estimate: Any, error: Any, index: Any, alpha: float, name: str = "coef"
+) -> pd.DataFrame:
+    """Tabulate estimates with their z tests and intervals."""
+    estimate, error = np.ravel(estimate), np.ravel(error)
+    z, half = estimate / np.where(error > 0, error, np.nan), critical_value(alpha) * error
+    columns = [name, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    values = [estimate, error, z, 2 * stats.norm.sf(np.abs(z)), estimate - half, estimate + half]
+    return pd.DataFrame(dict(zip(columns, values, strict=True)), index)
+
+
+def wald_panel(title: str, frame: pd.DataFrame) -> Panel:
+    """Format a `wald_frame`. Rows on a small scale get exponents."""
+    rows = []
+    for label, (estimate, error, z, p, low, high) in zip(
+        frame.index, frame.to_numpy(), strict=True
+    ):
+        small = 0 < (abs(estimate) if np.isnan(error) else error) < 5e-4 and abs(estimate) < 1
+        cells = [f"{x:.3e}" if small else number(x, 4) for x in (estimate, error, low, high)]
+        rows.append([label, *cells[:2], number(z), number(p), *cells[2:]])
+    return Panel(title, ["", *frame.columns], rows)
+
+
+def class_panels(
+    title: str, stubs: list[str], cells: list[list[str]], n_classes: int
+) -> Iterator[Panel]:
+    """Set a column for each class, in as many tables as the page's width needs."""
+    for part in np.array_split(np.arange(n_classes), -(-n_classes // _CLASSES_ACROSS)):
+        rows = [[stub, *(row[r] for r in part)] for stub, row in zip(stubs, cells, strict=True)]
+        yield Panel(title, ["", *(f"Class {r + 1}" for r in part)], rows)
+
+
+def with_error(value: float, error: float, shown: bool = True) -> str:
+    """Format a probability with its standard error."""
+    return number(value) + (f" ({number(error):>5})" if shown else "")
+
+
+def replication(fit: Fit) -> tuple[int, int, int, int]:
+    """Count independent starts at the best value and in all, then other runs likewise."""
+    starts = fit.trace.starts
+    values = np.array(starts.get("penalized_llf", starts["llf"]))
+    best, random = values >= np.nanmax(values) - SAME_VALUE, np.array(starts["origin"]) == "random"
+    _, tried, hits = fit.trace.subsample
+    return (
+        int((best & random).sum() + hits),
+        int(random.sum() + tried),
+        int((best & ~random).sum()),
+        int((~random).sum()),
+    )
+
+
+def _search_notes(fit: Fit) -> Iterator[str]:
+    hits, starts, other_hits, others = replication(fit)
+    rows, origins = fit.trace.subsample[0], fit.trace.starts["origin"]
+    if len(fit.coefs) == 1:
+        return
+    if origins == ["start_params"]:
+        yield "One run was made, from start_params; it may have ended at a local maximum."
+        return
+    where = "of step 1 " * (fit.measurement is not None)
+    if rows:
+        yield (
+            f"The search {where}ran on a random subsample of {rows} rows, where {hits} of {starts} "
+            f"independent starts reached the best value. {others} runs then used all rows, and "
+            f"{other_hits} of them reached the best log-likelihood."
+        )
+    elif others:
+        yield (
+            f"The best log-likelihood {where}was reached by {hits} of {starts} independent starts, "
+            f"and by {other_hits} of {others} refinements, which set out from earlier fits."
+        )
+    if failed := int(np.isnan(fit.trace.starts["llf"]).sum()):
+        yield f"{failed} of {len(origins)} starts failed numerically; the others were not affected."
+    if hits <= 1:
+        seen = (
+            "only once"
+            if hits + other_hits * (not rows) <= 1
+            else "by fewer than two independent starts"
+        )
+        yield (
+            f"The best value was reached {seen}, so a higher maximum may exist. Refit with another "
+            f"rng, or with n_starts={max(200, 5 * starts)}, and check that it returns."
+        )
+
+
+def error_note(fit: Fit) -> str:
+    """Say what kind the standard errors are."""
+    clusters, strata = fit.n_clusters
+    note = _ERRORS[fit.settings.cov_type].format(clusters, f" in {strata} strata" * (strata > 1))
+    if fit.measurement is None or fit.covariance is None:
+        return note
+    if fit.settings.step1_known:
+        return f"{note} Those of the coefficients take step 1 as known."
+    return f"{note} They allow for the uncertainty of step 1."
+
+
+def sample_notes(sample: Sample) -> Iterator[str]:
+    """Account for dropped rows and weights."""
+    if sample.dropped:
+        causes = ", ".join(f"{count(n)} with {cause}" for cause, n in sample.dropped.items())
+        yield f"Rows dropped: {causes}."
+    if sample.weights.kind == "freq":
+        yield "Rows are counted by their frequency weights."
+    if sample.weights.kind == "sample":
+        yield (
+            "Sampling weights are scaled to sum to the rows used. The log-likelihood and the criteria "
+            "are those of a pseudo-likelihood, so standard errors use the sandwich, and G2, chi-square "
+            "and likelihood-ratio tests, which are not valid for it, are withheld."
+        )
+
+
+def _notes(sample: Sample, fit: Fit, table_note: str | None) -> Iterator[str]:
+    yield from fit.iteration_problems()
+    yield from fit.problems
+    if fit.measurement is not None:
+        yield (
+            f"{_METHODS[fit.settings.method].format(fit.settings.assignment)} The classes are those "
+            f"of step 1, fitted without covariates on {count(fit.measurement.sample.nobs)} rows. The "
+            "log-likelihood is the full model's at these estimates, not its maximum."
+        )
+    yield error_note(fit)
+    yield from sample_notes(sample)
+    if len(fit.coefs) == 1 and sample.has_covariates:
+        yield "With one class, covariates have no effect: there is no membership to predict."
+    if not sample.has_constant:
+        yield "The design has no intercept: at covariates of zero, all classes are equally likely."
+    if fit.boundary.any():
+        yield (
+            f"* On the boundary: {fit.boundary.sum()} item probabilities are estimated at 0. They are "
+            "held fixed for the other standard errors and have none of their own. "
+            "fit(smoothing=1) keeps them inside."
+        )
+    if fit.settings.smoothing:
+        yield (
+            f"Item probabilities are smoothed by {fit.settings.smoothing:g} pseudo-observations an "
+            "item. The log-likelihood is the plain one at these estimates."
+        )
+    if table_note:
+        yield table_note
+    yield from _search_notes(fit)
+
+
+def _top(sample: Sample, fit: Fit, figures: dict[str, float]) -> Panel:
+    hits, starts, _, _ = replication(fit)
+    left = {
+        "Method": _METHODS[name] if (name := fit.settings.method) in ("hybrid", "nested") else name,
+        "Covariance Type": fit.settings.cov_type,
+        "No. Classes": len(fit.coefs),
+        "No. Indicators": len(sample.categories),
+        "No. Parameters": count(figures["k_params"]),
+        "No. Observations": count(sample.nobs),
+        "Rows dropped": count(sum(sample.dropped.values())),
+        "Converged": fit.trace.converged,
+        "Starts at best value": f"{hits} of {starts}" if starts else "given start",
+    }
+    names = "Log-Likelihood", "AIC", "BIC", "SABIC", "CAIC", "ICL", "Entropy", "G2", "Chi-square"
+    keys = "llf", "aic", "bic", "sabic", "caic", "icl", "entropy", "g2", "chi2"
+    right = ["n/a" if np.isnan(figures[key]) else number(figures[key]) for key in keys]
+    rows = [
+        [f"{a}:", b, f" {c}:", d] for (a, b), c, d in zip(left.items(), names, right, strict=True)
+    ]
+    title = "Latent Class Regression Results" + f": {sample.name}" * (sample.name != DEFAULT_NAME)
+    return Panel(title, None, rows, labels=(0, 2))
+
+
+def _item_panels(sample: Sample, fit: Fit, errors: Array) -> Iterator[Panel]:
+    n, items = len(fit.coefs), sample.items
+    others_at_zero = items.totals(fit.boundary.astype(float)) == items.sizes[items.item_of] - 1
+    marked = fit.boundary | others_at_zero & (items.sizes[items.item_of] > 1)
+    shown = fit.covariance is not None
+    stubs, cells = [], []
+    for first, (name, labels) in zip(items.first, sample.categories.items(), strict=True):
+        stubs += [str(name), *(f"  {label}" for label in labels)]
+        cells.append([""] * n)
+        for c in range(first, first + len(labels)):
+            edge = [number(p) + ("*" + " " * 7 * shown) for p in fit.probs[:, c]]
+            inside = [
+                with_error(p, e, shown) + " " * (not shown)
+                for p, e in zip(fit.probs[:, c], errors[:, c], strict=True)
+            ]
+            cells.append(np.where(marked[:, c], edge, inside).tolist())
+    return class_panels("Item probabilities" + " (standard errors)" * shown, stubs, cells, n)
+
+
+def summarize(
+    sample: Sample,
+    fit: Fit,
+    figures: dict[str, float],
+    coefs: pd.DataFrame,
+    shares: pd.DataFrame,
+    probs_se: Array,
+    table_note: str | None,
+    title: str | None,
+) -> Summary:
+    """Lay out the summary. `coefs` is a `wald_frame` by (class, column)."""
+    panels = [_top(sample, fit, figures)]
+    panels[0].title = title or panels[0].title
+    for r in range(2, len(fit.coefs) + 1):
+        panels.append(
+            wald_panel(f"Membership: log-odds of class {r} against class 1", coefs.loc[r])
+        )
+    rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
+    panels.append(Panel("Class shares", ["", *shares.columns], rows))
+    panels += _item_panels(sample, fit, probs_se)
+    return Summary(panels, _notes(sample, fit, table_note))

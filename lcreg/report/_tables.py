@@ -1,0 +1,257 @@
+"""Tables that render as text, HTML, LaTeX and CSV, with users' labels kept as text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 80
+_MAX_WIDTH = 100
+_LATEX_ROWS = 40
+_NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*(e[+-]?\d+)?|inf)")
+_LATEX = {
+    **{c: "\\" + c for c in "&%$#_{}"},
+    **{c: "{" + c + "}" for c in "[]*"},  # or a row's first cell reads as an option of \\
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def number(value: Any, digits: int = 3) -> str:
+    """Format with fixed decimals, or in exponent form where they would hide the value."""
+    if math.isnan(value):
+        return "nan"
+    if abs(value) >= 1e9 or (digits > 3 and 0 < abs(value) < 1e-3):
+        return f"{value:.3e}"
+    return (
+        f"{value:.{digits}f}".replace("-0." + "0" * digits, "0." + "0" * digits)
+        if round(value, digits) == 0
+        else f"{value:.{digits}f}"
+    )
+
+
+def _width(text: str) -> int:
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def _pad(text: str, width: int, left: bool) -> str:
+    space = " " * (width - _width(text))
+    return text + space if left else space + text
+
+
+def _latex(text: str) -> str:
+    indent = r"\quad " * text.startswith("  ")
+    return indent + (
+        f"${text}$"
+        if re.fullmatch(r"-[\d.]+", text)
+        else "".join(_LATEX.get(c, c) for c in text.strip())
+    )
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    """Quote cells, and keep a spreadsheet from running one as a formula."""
+    out = io.StringIO()
+    for row in rows:
+        cells = [cell.strip() for cell in row]
+        risky = [cell.startswith(tuple("=+-@")) and not _NUMBER.fullmatch(cell) for cell in cells]
+        csv.writer(out, lineterminator="\n").writerow(
+            "'" * r + c for r, c in zip(risky, cells, strict=True)
+        )
+    return out.getvalue()
+
+
+class Panel(SimpleTable):
+    """One table of text cells. The columns in `labels` hold words, and are set flush left."""
+
+    def __init__(
+        self,
+        title: str,
+        header: Sequence[Any] | None,
+        rows: Iterable[Sequence[Any]],
+        labels: Sequence[int] = (0,),
+    ) -> None:
+        def clean(row: Sequence[Any]) -> list[str]:
+            return [re.sub(r"[\x00-\x1f\x7f]", " ", str(cell)) for cell in row]
+
+        self.header = clean(header) if header else None
+        self.rows = [clean(row) for row in rows]
+        self.labels = labels
+        self.lines = [self.header, *self.rows] if self.header else self.rows
+        super().__init__(self.lines, title=clean([title])[0])
+
+    def frame(self) -> pd.DataFrame:
+        """Return the cells, by their first column and the header."""
+        index = [row[0] for row in self.rows]
+        return pd.DataFrame([row[1:] for row in self.rows], index, self.header and self.header[1:])
+
+    def _widths(self) -> list[int]:
+        return [
+            max(map(_width, column)) + 2 * (j > 0)
+            for j, column in enumerate(zip(*self.lines, strict=True))
+        ]
+
+    def natural_width(self) -> int:
+        """Return the width that needs no label wrapped, within limits."""
+        return min(max(WIDTH, sum(self._widths())), _MAX_WIDTH)
+
+    def as_text(self, width: int = 0, **options: Any) -> str:
+        """Render for a terminal. Labels too long for the width run on over several lines."""
+        width, widths = width or self.natural_width(), self._widths()
+        widths[0] = min(widths[0], max(16, width - sum(widths[1:])))
+        growing = [j for j in range(len(widths)) if j not in self.labels]
+        # Widen the narrowest column first, so that like tables line up; leave room for labels.
+        for _ in range(width - sum(widths) - max(0, 20 - widths[0]) * (len(growing) < 7)):
+            widths[min(growing, key=widths.__getitem__)] += 1
+        widths[0] += max(0, width - sum(widths))
+
+        def render(row: list[str]) -> list[str]:
+            stub = [row[0]]
+            if _width(row[0]) > widths[0]:
+                stub = textwrap.wrap(
+                    row[0], widths[0] * len(row[0]) // _width(row[0]), subsequent_indent="    "
+                )
+            cells = [
+                _pad("  " * (j in self.labels) + row[j], widths[j], j in self.labels)
+                for j in range(1, len(row))
+            ]
+            return [*stub[:-1], (_pad(stub[-1], widths[0], True) + "".join(cells)).rstrip()]
+
+        lines = [line.center(width).rstrip() for line in textwrap.wrap(self.title, width)]
+        lines.append("=" * width)
+        if self.header:
+            lines += [*render(self.header), "-" * width]
+        lines += [line for row in self.rows for line in render(row)]
+        return "\n".join([*lines, "=" * width])
+
+    def as_html(self, **options: Any) -> str:
+        """Render for a notebook."""
+
+        def render(row: list[str], tag: str) -> str:
+            cells = []
+            for j, cell in enumerate(row):
+                kind, side = ("th", "left") if j in self.labels else (tag, "right")
+                style = (
+                    f"text-align: {side}"
+                    + "; padding-left: 2em; font-weight: normal" * cell.startswith("  ")
+                )
+                # A pair of dollar signs would start a formula in a notebook.
+                text = html.escape(cell.strip()).replace("$", "<span>$</span>")
+                cells.append(f'<{kind} style="{style}">{text}</{kind}>')
+            return f"<tr>{''.join(cells)}</tr>"
+
+        lines = [
+            '<table class="simpletable tex2jax_ignore mathjax_ignore">',
+            f"<caption>{html.escape(self.title)}</caption>",
+        ]
+        lines += [render(self.header, "th")] if self.header else []
+        return "\n".join([*lines, *(render(row, "td") for row in self.rows), "</table>"])
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Render for LaTeX with booktabs, in pieces that each fit on a page."""
+        widths = self._widths()
+        columns = ["l" if j in self.labels else "r" for j in range(len(widths))]
+        if sum(widths) > 85 and widths[0] > 30:
+            columns[0] = r"p{0.3\linewidth}"
+        pieces = []
+        for start in range(0, max(len(self.rows), 1), _LATEX_ROWS):
+            body = [
+                " & ".join(map(_latex, row)) + r" \\"
+                for row in self.rows[start : start + _LATEX_ROWS]
+            ]
+            head = (
+                [" & ".join(map(_latex, self.header)) + r" \\", r"\midrule"] if self.header else []
+            )
+            lines = [
+                rf"\begin{{tabular}}{{{''.join(columns)}}}",
+                r"\toprule",
+                *head,
+                *body,
+                r"\bottomrule",
+                r"\end{tabular}",
+            ]
+            if center:
+                title = rf"\textbf{{{_latex(self.title + ' (continued)' * (start > 0))}}}\par\nopagebreak\smallskip"
+                lines = [r"\begin{center}\small", title, *lines, r"\end{center}"]
+            pieces.append("\n".join(lines))
+        return "\n".join(pieces)
+
+    def as_csv(self, **options: Any) -> str:
+        """Render for a spreadsheet."""
+        return _csv([[self.title], *self.lines])
+
+    _repr_html_ = as_html
+    _repr_latex_ = as_latex_tabular
+
+
+class Summary(summary.Summary):
+    """A statsmodels summary whose every format is escaped."""
+
+    def __init__(self, panels: list[Panel], notes: Iterable[str] = ()) -> None:
+        self._panels = self.tables = panels
+        self.extra_txt: Any = "\n".join(note.replace("\n", " ") for note in notes) or None
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add notes below the tables."""
+        self.extra_txt = "\n".join([*self._notes(), *etext])
+
+    def as_text(self) -> str:
+        """Return plain text."""
+        width = max(panel.natural_width() for panel in self._panels)
+        parts = [panel.as_text(width) for panel in self._panels]
+        notes = [
+            textwrap.fill(f"[{i}] {note}", width, subsequent_indent="    ", break_on_hyphens=False)
+            for i, note in enumerate(self._notes(), 1)
+        ]
+        return "\n\n".join(parts + ["\n".join(["Notes:", *notes])] * bool(notes))
+
+    def as_html(self) -> str:
+        """Return HTML."""
+        notes = [
+            f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(note)}</p>'
+            for note in self._notes()
+        ]
+        return "\n".join([*(panel.as_html() for panel in self._panels), *notes])
+
+    def as_latex(self) -> str:
+        """Return LaTeX, which needs the booktabs package."""
+        notes = [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self._notes()]
+        return "\n".join([*(panel.as_latex_tabular() for panel in self._panels), *notes])
+
+    def as_csv(self) -> str:
+        """Return comma-separated values."""
+        return "\n".join(
+            [*(panel.as_csv() for panel in self._panels), _csv([note] for note in self._notes())]
+        )
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+class FrameSummary(Summary, summary2.Summary):
+    """The same summary, with DataFrames of numbers as its `tables`."""
+
+    def __init__(self, plain: Summary, frames: list[pd.DataFrame]) -> None:
+        super().__init__(plain._panels, plain._notes())
+        self.tables = frames

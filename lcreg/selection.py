@@ -1,0 +1,253 @@
+"""Choosing the number of classes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from . import _checks, _fitting
+from ._analyses import seeds_for
+from .data._sample import Sample
+from .engine._layout import Array
+from .engine._parallel import spread, workers
+from .engine._search import Search, from_smaller
+from .engine._table import Table
+from .inference._hypotheses import why_no_likelihood_theory
+from .inference._parametric import bootstrap_pvalue, replicate_ratios
+from .inference._record import Settings
+from .inference._vuong import vuong_weights, weighted_chi2_sf
+from .model import LCRegression
+from .report import _plots
+from .report._comparison import CRITERIA, summarize_comparison
+from .report._summary import replication, sample_notes
+from .report._tables import Summary
+from .results import LCRegressionResults
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["ClassComparison", "compare_classes"]
+
+_FIGURES = ["k_params", "llf", *CRITERIA, "entropy", "g2", "chi2", "nobs"]
+_TESTS = ["lr", "lmr", "vlmr_mean", "vlmr_sd", "vlmr_pvalue"]
+_FAILURES = (ValueError, ArithmeticError, MemoryError, np.linalg.LinAlgError)
+_MAX_VUONG_PARAMS = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class ClassComparison:
+    """Fits with different numbers of classes, as :func:`compare_classes` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By number of classes: the results' ``k_params``, ``llf``, ``aic``, ``bic``, ``sabic``,
+        ``caic``, ``icl``, ``entropy``, ``g2``, ``chi2`` and ``nobs``; ``smallest_share``;
+        ``converged``; ``n_best`` of ``n_starts`` independent starts at the best value; and the
+        tests against the row above: ``lr``, ``lmr``, ``vlmr_mean``, ``vlmr_sd``, ``vlmr_pvalue``
+        and, with `n_boot`, ``blrt_pvalue``.
+    results : dict
+        The fit for each number of classes.
+    failures : dict
+        The reason for each number of classes that could not be fitted.
+    blrt_statistics : dict
+        The bootstrap's likelihood ratios, for each number of classes tested.
+    notes : tuple of str
+        The notes of the summary.
+    """
+
+    table: pd.DataFrame
+    results: dict[int, LCRegressionResults] = field(repr=False)
+    failures: dict[int, str]
+    blrt_statistics: dict[int, Array] = field(repr=False)
+    notes: tuple[str, ...] = field(repr=False)
+
+    def best(self, criterion: str = "bic") -> LCRegressionResults:
+        """Return the fit with the lowest "aic", "bic", "sabic", "caic" or "icl".
+
+        Its ``n_classes`` is the number of classes chosen.
+        """
+        name = _checks.one_of("criterion", str(criterion).lower(), CRITERIA)
+        return self.results[int(self.table[name].idxmin())]
+
+    def summary(self) -> Summary:
+        """Return the table, with the best value of each criterion marked."""
+        return summarize_comparison(self.table, self.notes)
+
+    def plot(
+        self,
+        criteria: Iterable[str] = CRITERIA,
+        *,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the criteria against the number of classes, on `ax` or in `fig` if given."""
+        names = [criteria] if isinstance(criteria, str) else criteria
+        return _plots.criteria(
+            self.table[[_checks.one_of("criteria", x, CRITERIA) for x in names]], ax, fig
+        )
+
+
+def _explore(
+    table: Table, n_classes: int, settings: Settings, rng: np.random.Generator
+) -> Search | Exception:
+    try:
+        return _fitting.explore(table, n_classes, settings, rng)
+    except _FAILURES as error:
+        return error
+
+
+def _tests(
+    sample: Sample, small: LCRegressionResults, large: LCRegressionResults
+) -> dict[str, float]:
+    ratio, extra = max(0.0, 2 * (large.llf - small.llf)), large.k_params - small.k_params
+    row = {"lr": ratio, "lmr": ratio / (1 + 1 / (extra * np.log(max(sample.nobs, 2))))}
+    if small.k_params + large.k_params <= _MAX_VUONG_PARAMS:
+        weights = vuong_weights(sample, small._fit, large._fit)
+        row.update(vlmr_mean=weights.sum(), vlmr_sd=np.sqrt(2 * weights @ weights))
+        row["vlmr_pvalue"] = weighted_chi2_sf(ratio, weights)
+    return row
+
+
+def _row(res: LCRegressionResults) -> dict[str, Any]:
+    hits, starts, _, _ = replication(res._fit)
+    row = {name: getattr(res, name) for name in _FIGURES}
+    row.update(smallest_share=res.class_shares.min(), converged=res.mle_retvals["converged"])
+    return {**row, "n_best": hits, "n_starts": starts}
+
+
+def _read_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return `fit`'s options with their defaults."""
+    known = inspect.signature(LCRegression.fit).parameters
+    defaults = {
+        name: x.default for name, x in known.items() if name not in ("self", "start_params")
+    }
+    for name in options.keys() - defaults.keys():
+        raise TypeError(
+            f"compare_classes has no option {name!r}.{_checks.suggestion(name, [*defaults, 'n_boot'])}"
+        )
+    return {**defaults, **options}
+
+
+def _fit_all(
+    model: LCRegression, counts: list[int], settings: Settings, cov_kwds: Any, rng: Any
+) -> tuple[dict[int, LCRegressionResults], dict[int, str]]:
+    sample, results, failures = model._sample, {}, {}
+    clusters = _fitting.clusters_for(sample, settings.cov_type, cov_kwds)
+    # The same seed as fit() would use, so that each R finds at least what it finds there.
+    if isinstance(rng, np.random.Generator | np.random.RandomState):
+        rng = _checks.generator(rng).integers(2**63)
+    tasks = [(sample.table, n, settings, _checks.generator(rng)) for n in counts]
+    previous = None
+    for n, found in zip(counts, spread(_explore, tasks, sample.table.task_kind), strict=True):
+        try:
+            if isinstance(found, Exception):
+                raise found
+            if previous is not None:
+                # Whatever the method, only a monotone run is sure to stay above the smaller fit.
+                method = (
+                    settings.engine if settings.accelerate else replace(settings, method="").engine
+                )
+                more = from_smaller(sample.table, method, found, previous, _checks.generator(rng))
+                found = (
+                    more
+                    if more.best is found.best
+                    else _fitting.polished(sample.table, settings, more)
+                )
+            fit = _fitting.finish(sample, settings, clusters, found)
+        except _FAILURES as error:
+            failures[n] = str(error) or type(error).__name__
+            _checks.warn(f"The fit with {n} classes failed: {failures[n]}", ConvergenceWarning)
+            continue
+        _fitting.warn_of(fit, f"With {n} classes: ")
+        results[n], previous = LCRegressionResults(model._of(sample, n), fit), found.best
+    if not results:
+        raise ValueError(f"No number of classes could be fitted. {failures[counts[0]]}")
+    return results, failures
+
+
+def compare_classes(
+    model: LCRegression, n_classes: Iterable[int], *, n_boot: int = 0, **fit_options: Any
+) -> ClassComparison:
+    """Fit a model with several numbers of classes, on the same rows, and compare them.
+
+    Each fit also starts from splits of the one before, so the log-likelihood never falls as
+    classes are added. Each is tested against the one before by the Vuong-Lo-Mendell-Rubin
+    test, which is approximate, and with `n_boot` by the parametric bootstrap.
+
+    Parameters
+    ----------
+    model : LCRegression
+        The data and the formula; its own number of classes is not used.
+    n_classes : iterable of int
+        The numbers of classes, such as ``range(1, 7)``.
+    n_boot : int
+        Replicates of the bootstrap likelihood-ratio test; 99 or more are usual.
+    **fit_options
+        Options of :meth:`LCRegression.fit`. `n_starts` applies to each replicate too.
+
+    Returns
+    -------
+    ClassComparison
+    """
+    if not isinstance(model, LCRegression):
+        raise TypeError("model must be an LCRegression. For results, pass their .model.")
+    if not isinstance(n_classes, Iterable):
+        raise TypeError(
+            f"n_classes must list the numbers of classes, as range(1, 7) does, not {n_classes!r}."
+        )
+    counts = sorted({_checks.class_count(n) for n in n_classes})
+    if not counts:
+        raise ValueError("n_classes is empty. List the numbers of classes, as range(1, 7) does.")
+    sample, options = model._sample, _read_options(fit_options)
+    cov_kwds, rng, n_jobs, disp = (
+        options.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp")
+    )
+    settings = _fitting.read_settings(sample, **options)
+    _fitting.check_size(sample, counts[-1], settings.cov_type)
+    seeds = seeds_for(n_boot, rng)
+    if n_boot:
+        sample.weights.require_whole("The bootstrap test")
+    notes, ratios = list(sample_notes(sample)), {}
+    with workers(_checks.job_count(n_jobs), disp, "Comparing"):
+        results, failures = _fit_all(model, counts, settings, cov_kwds, rng)
+        rows = {n: _row(results[n]) if n in results else {"converged": False} for n in counts}
+        withheld = why_no_likelihood_theory(sample, next(iter(results.values()))._fit)
+        if settings.smoothing:
+            withheld = withheld or "a smoothed fit does not maximize the likelihood"
+        if withheld:
+            notes.append(f"The likelihood-ratio tests are withheld: {withheld}.")
+            if n_boot:
+                _checks.warn(notes[-1])
+        for small, large in [] if withheld else zip(counts, counts[1:], strict=False):
+            if small in results and large in results:
+                rows[large].update(_tests(sample, results[small], results[large]))
+                if n_boot:
+                    point = results[small]._fit.point(sample)
+                    ratios[large] = replicate_ratios(
+                        sample.table, point, large, settings.n_starts, seeds
+                    )
+                    rows[large]["blrt_pvalue"] = float(
+                        bootstrap_pvalue(rows[large]["lr"], ratios[large])
+                    )
+    columns = [*_FIGURES, "smallest_share", "converged", "n_best", "n_starts", *_TESTS]
+    table = pd.DataFrame(
+        list(rows.values()),
+        pd.Index(counts, name="n_classes"),
+        columns + ["blrt_pvalue"] * (n_boot > 0),
+    )
+    if ratios:
+        notes.append(f"BLRT is the parametric bootstrap test, from {n_boot} replicates.")
+    notes += [f"With {n} classes the fit failed: {reason}" for n, reason in failures.items()]
+    for n, res in results.items():
+        notes += [
+            f"With {n} classes: {x}" for x in (*res._fit.iteration_problems(), *res._fit.problems)
+        ]
+    return ClassComparison(table, results, failures, ratios, tuple(notes))
