@@ -78,8 +78,8 @@ def distal(
         if impossible := np.argwhere((means < -1e-9) | (means > 1 + 1e-9)).tolist():
             notes.append(
                 f"The BCH weights give {name!r} an impossible proportion, outside [0, 1], for "
-                f"{listed(f'{labels[k]} in class {r + 1}' for r, k in impossible)}. The true one is "
-                "probably near the limit; merge rare categories, or report it as a bound."
+                f"{listed(f'{labels[k]} in class {r + 1}' for r, k in impossible)}. The true one "
+                "is probably near the limit; merge rare categories, or report it as a bound."
             )
             warn(notes[-1])
     return DistalOutcome(name, tables[0], tables[1], *overall, pairwise, used, lost, tuple(notes))
@@ -105,7 +105,8 @@ def bootstrap(
     failures = dict(Counter(one for one in done if isinstance(one, str)))
     good = [one for one in done if not isinstance(one, str)]
     if failures:
-        message = f"{len(done) - len(good)} of {len(done)} bootstrap replicates failed ({listed(failures)})"
+        lost = len(done) - len(good)
+        message = f"{lost} of {len(done)} bootstrap replicates failed ({listed(failures)})"
         if len(good) < 2:
             raise ValueError(f"{message}. Fit fewer classes or covariates.")
         warn(f"{message} and are left out, so the errors may be too small.", ConvergenceWarning)

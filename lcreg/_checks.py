@@ -45,7 +45,8 @@ def one_of(name: str, value: Any, options: Iterable[str]) -> str:
     options = list(options)
     if not isinstance(value, str) or value not in options:
         raise ValueError(
-            f"{name} must be one of {listed(options, 20)}, not {value!r}.{suggestion(value, options)}"
+            f"{name} must be one of {listed(options, 20)}, not "
+            f"{value!r}.{suggestion(value, options)}"
         )
     return value
 

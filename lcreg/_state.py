@@ -30,7 +30,8 @@ FORMAT = 1
 _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
-        "name formula missing categories design dropped nobs has_constant weights rows codes covariates exog",
+        "name formula missing categories design dropped nobs has_constant weights rows codes "
+        "covariates exog",
     ),
     "design": (Design, "names terms variables factors codings namespace row_by_row"),
     "reference": (Reference, "module name"),
@@ -39,12 +40,14 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "clusters": (Clusters, "cluster stratum"),
     "fit": (
         Fit,
-        "coefs probs boundary llf covariance settings trace problems n_clusters clusters measurement",
+        "coefs probs boundary llf covariance settings trace problems n_clusters clusters "
+        "measurement",
     ),
     "covariance": (Covariance, "cells matrix root void null tolerance basis width"),
     "settings": (
         Settings,
-        "method n_starts accelerate maxiter tol epsilon step_size smoothing cov_type assignment step1_known",
+        "method n_starts accelerate maxiter tol epsilon step_size smoothing cov_type assignment "
+        "step1_known",
     ),
     "trace": (Trace, "history converged score starts subsample"),
     "measurement": (Measurement, "sample fit link statistics"),

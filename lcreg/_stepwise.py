@@ -61,8 +61,9 @@ def link_rows(sample: Sample, first: Sample, cov_kwds: Any) -> Array:
     link = offered.get_indexer(wanted)
     if (link < 0).any():
         raise ValueError(
-            f"measurement must cover every row that the model uses, but it lacks {(link < 0).sum()} "
-            "of them (or gives them other weights). Fit it on the same data, or on more."
+            "measurement must cover every row that the model uses, but it lacks "
+            f"{(link < 0).sum()} of them (or gives them other weights). Fit it on the same data, "
+            "or on more."
         )
     return link
 

@@ -14,7 +14,7 @@ from ._checks import one_of, significance
 from .engine._layout import Array
 from .inference._hypotheses import wald
 from .inference._prediction import critical_value, logit_interval
-from .report._summary import class_panels, count, wald_frame, wald_panel, with_error
+from .report._summary import class_panels, wald_frame, wald_panel, with_error
 from .report._tables import Panel, Summary, number
 
 __all__ = ["Bootstrap", "DistalOutcome", "GoodnessOfFit", "MarginalEffects", "Prediction"]
@@ -180,7 +180,7 @@ class DistalOutcome:
             ]
             header = ["", "mean", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
             panels = [Panel(f"Means of {self.name} by class", header, rows)]
-        tests = [("All classes", self.statistic, self.df, self.pvalue)]
+        tests: list[Any] = [("All classes", self.statistic, self.df, self.pvalue)]
         tests += [
             (f"Class {a} vs {b}", *row)
             for (a, b), *row in self.pairwise[["statistic", "df", "pvalue"]].itertuples()
@@ -304,5 +304,5 @@ class Bootstrap:
             ]
             panels += [Panel(f"Bootstrap: {title}", header, rows)] * bool(rows)
         causes = "".join(f"; {n}: {cause}" for cause, n in self.failures.items())
-        note = f"{self.n_boot} resamples of {self.scheme}, of which {count(self.n_failed)} failed{causes}."
+        note = f"{self.n_boot} resamples of {self.scheme}; {self.n_failed} failed{causes}."
         return Summary(panels, [f"{note} The intervals are percentile intervals."])

@@ -161,10 +161,10 @@ class LCRegressionResults(LikelihoodModelResults):
 
     @cached_property
     def starts(self) -> pd.DataFrame:
-        """A row for each run: ``llf`` (NaN if it failed), ``iterations``, ``converged``, ``origin``, ``fell``.
+        """A row for each run: ``llf``, ``iterations``, ``converged``, ``origin``, ``fell``.
 
-        Only the origin ``"random"`` is an independent start. The adaptive search abandons
-        runs that trail far behind, which show as not converged.
+        Only the origin ``"random"`` is an independent start. A failed run has an ``llf`` of NaN.
+        The adaptive search abandons runs that trail far behind, which show as not converged.
         """
         return pd.DataFrame(self._fit.trace.starts).rename_axis("run")
 
@@ -172,9 +172,9 @@ class LCRegressionResults(LikelihoodModelResults):
     def measurement(self) -> LCRegressionResults | None:
         """Step 1 of a stepwise fit, else None."""
         first = self._fit.measurement
-        return first and type(self)(
-            self.model._of(first.sample, self.n_classes), first.fit, first.statistics
-        )
+        if first is None:
+            return None
+        return type(self)(self.model._of(first.sample, self.n_classes), first.fit, first.statistics)
 
     # Figures of fit
 
@@ -256,7 +256,7 @@ class LCRegressionResults(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """Return the covariance of `params`, of some of its columns, or of ``r_matrix @ params``."""
+        """Return the covariance of `params`, of some columns, or of ``r_matrix @ params``."""
         if cov_p is None and r_matrix is not None and column is None:
             left = np.atleast_2d(r_matrix)
             both = left if other is None else np.vstack([left, other])
@@ -418,7 +418,7 @@ class LCRegressionResults(LikelihoodModelResults):
         )
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue`` by (class, covariate)."""
+        """Return ``odds_ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` by (class, covariate)."""
         frame = self._coef_frame(alpha)
         with np.errstate(over="ignore"):
             table = np.exp(frame.iloc[:, [0, 4, 5]]).set_axis(
@@ -629,7 +629,7 @@ class LCRegressionResults(LikelihoodModelResults):
         )
 
     def pattern_counts(self) -> pd.DataFrame:
-        """Return ``observed``, ``expected`` and Pearson's ``residual`` for each complete pattern seen."""
+        """Return ``observed``, ``expected``, ``residual`` for each complete pattern seen."""
         return _analyses.pattern_counts(self._sample, self._fit)
 
     def goodness_of_fit(
@@ -721,7 +721,7 @@ class LCRegressionResults(LikelihoodModelResults):
         )
 
     def summary2(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Return :meth:`summary` with DataFrames as its ``tables``: fit, coefficients, shares, items."""
+        """Return :meth:`summary` with numeric ``tables``: fit, coefficients, shares, items."""
         figures = pd.DataFrame(
             {"value": {name: getattr(self, name) for name in ("nobs", *FIGURES)}}
         )
@@ -852,7 +852,7 @@ class LCRegressionResults(LikelihoodModelResults):
 
         These results get a model of their own, so other fits are not harmed.
         """
-        self.__dict__ = vars(self._without_rows())
+        self.__dict__ = self._without_rows().__dict__
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Save as a pickle of plain, versioned state.

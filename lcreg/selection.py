@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,7 +132,8 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     }
     for name in options.keys() - defaults.keys():
         raise TypeError(
-            f"compare_classes has no option {name!r}.{_checks.suggestion(name, [*defaults, 'n_boot'])}"
+            "compare_classes has no option "
+            f"{name!r}.{_checks.suggestion(name, [*defaults, 'n_boot'])}"
         )
     return {**defaults, **options}
 
@@ -218,7 +220,9 @@ def compare_classes(
     notes, ratios = list(sample_notes(sample)), {}
     with workers(_checks.job_count(n_jobs), disp, "Comparing"):
         results, failures = _fit_all(model, counts, settings, cov_kwds, rng)
-        rows = {n: _row(results[n]) if n in results else {"converged": False} for n in counts}
+        rows: dict[int, Any] = {
+            n: _row(results[n]) if n in results else {"converged": False} for n in counts
+        }
         withheld = why_no_likelihood_theory(sample, next(iter(results.values()))._fit)
         if settings.smoothing:
             withheld = withheld or "a smoothed fit does not maximize the likelihood"
@@ -226,7 +230,7 @@ def compare_classes(
             notes.append(f"The likelihood-ratio tests are withheld: {withheld}.")
             if n_boot:
                 _checks.warn(notes[-1])
-        for small, large in [] if withheld else zip(counts, counts[1:], strict=False):
+        for small, large in [] if withheld else pairwise(counts):
             if small in results and large in results:
                 rows[large].update(_tests(sample, results[small], results[large]))
                 if n_boot:

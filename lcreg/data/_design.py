@@ -36,9 +36,9 @@ class Reference:
                 found = getattr(found, part)
         except (ImportError, AttributeError, ValueError):
             raise ValueError(
-                f"The formula uses {alias!r}, which a saved fit can only refer to, and which cannot "
-                "be imported here. Define it as before, at the top level of the same module, or "
-                "refit with its result as a column of the data."
+                f"The formula uses {alias!r}, which a saved fit can only refer to, and which "
+                "cannot be imported here. Define it as before, at the top level of the same "
+                "module, or refit with its result as a column of the data."
             ) from None
         return found
 

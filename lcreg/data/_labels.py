@@ -130,7 +130,9 @@ def code(column: pd.Series, what: str, raw: tuple[Array, Any] | None = None) -> 
         except TypeError:
             order.sort(key=repr)
     position = {key: i for i, key in enumerate(order)}
-    renumber = np.array([*(position.get(key, -1) for key in keys), -1], dtype=code_type(len(order)))
+    renumber: Array = np.array(
+        [*(position.get(key, -1) for key in keys), -1], dtype=code_type(len(order))
+    )
     return Coded(renumber[raw_codes], [labels[key] for key in order], declared)
 
 

@@ -30,13 +30,12 @@ def category_index(categories: dict[Any, list[Any]]) -> pd.MultiIndex:
 
 def _by_class(table: Any, what: str, index: pd.Index, n_classes: int) -> Array:
     """Return (R, rows). A labelled table is matched by its labels, else by position."""
-    if isinstance(table, pd.DataFrame):
-        if not isinstance(table.index, pd.RangeIndex) and not table.index.equals(index):
-            known = {label: i for i, label in enumerate(table.index)}
-            if absent := [label for label in index if label not in known]:
-                raise ValueError(f"{what} lacks the rows {listed(absent)}.")
-            if len(table) == len(index):
-                table = table.iloc[[known[label] for label in index]]
+    if isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
+        known = {label: i for i, label in enumerate(table.index)}
+        if absent := [label for label in index if label not in known]:
+            raise ValueError(f"{what} lacks the rows {listed(absent)}.")
+        if len(table) == len(index):
+            table = table.iloc[[known[label] for label in index]]
     values = np.asarray(table, dtype=float)
     if values.shape != (len(index), n_classes):
         raise ValueError(

@@ -110,7 +110,7 @@ def read_design_columns(rows: Rows, cov_kwds: Any) -> dict[str, Coded]:
 
 
 def read_clusters(rows: Rows, cov_kwds: Any) -> Clusters:
-    """Number the clusters. The same label in two strata names two clusters."""
+    """Read the clusters. The same label in two strata names two clusters."""
     columns = read_design_columns(rows, cov_kwds)
     groups, strata = columns["groups"], columns.get("strata")
     key = groups.codes.astype(np.int64)

@@ -63,14 +63,14 @@ class Block:
     rows: slice
     residuals: Array  # (k, rows): z at each cell
     posterior: Array  # (R, rows)
-    prior: Array  # (R, rows)
+    log_prior: Array  # (R, rows)
     owner: Array  # (k,): each cell's class
     is_coef: Array  # (k,)
 
     def scores(self) -> Array:
         """Return the rows' unweighted scores, (k, rows)."""
         factor = self.posterior[self.owner]
-        factor[self.is_coef] -= self.prior[self.owner[self.is_coef]]
+        factor[self.is_coef] -= np.exp(self.log_prior)[self.owner[self.is_coef]]
         factor *= self.residuals
         return factor
 
@@ -82,15 +82,15 @@ def blocks(
     p = table.n_columns
     owner, column = np.divmod(cells, point.shape[1])
     is_coef = column < p
-    centre = np.where(is_coef, 0, point.flat[cells])[:, None].astype(dtype)
+    centre: Array = np.where(is_coef, 0, point.flat[cells])[:, None].astype(dtype)
     item = table.items.item_of[np.maximum(column - p, 0)]
     for rows in slices or row_blocks(table.n_rows, 4 * len(cells)):
         checkpoint()
         features, answered = table.features(rows), table.codes[:, rows] >= 0
-        _, posterior, prior = row_terms(features, point, p)
-        residuals = features.astype(dtype, copy=False)[column]
+        _, posterior, log_prior = row_terms(features, point, p)
+        residuals: Array = features.astype(dtype, copy=False)[column]
         residuals -= centre if answered.all() else centre * answered[item]
-        yield Block(rows, residuals, posterior, prior, owner, is_coef)
+        yield Block(rows, residuals, posterior, log_prior, owner, is_coef)
 
 
 def _missing_information(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._features import Features, row_blocks
+from ._features import Features
 from ._layout import Array, log_softmax, safe_log, softmax
 from ._table import Covariates, Table
 
@@ -105,35 +105,46 @@ def expect(table: Table, stack: Array, dtype: Any) -> Expectation:
     return Expectation(joint - normalizer, sums[..., :p], sums[..., p:], fitted.transpose(1, 0, 2))
 
 
-def row_terms(features: Array, stack: Array, n_columns: int) -> tuple[Array, Array, Array]:
-    """Return the rows' log-likelihoods (..., n), posteriors and priors (..., R, n)."""
-    log_prior = log_softmax(stack[..., :n_columns] @ features[:n_columns], axis=-2)
-    joint = log_prior + safe_log(stack[..., n_columns:]) @ features[n_columns:]
-    top = joint.max(axis=-2, keepdims=True)
-    joint = np.exp(joint - top)
-    total = joint.sum(axis=-2, keepdims=True)
-    return (top + np.log(total))[..., 0, :], joint / total, np.exp(log_prior)
+def _normalized(joint: Array) -> tuple[Array, Array]:
+    """Turn log joints (R, ...) into log-likelihoods and, in place, posteriors."""
+    top = joint.max(axis=0)
+    joint -= top
+    total = np.exp(joint, out=joint).sum(axis=0)
+    joint /= total
+    return top + np.log(total), joint
+
+
+def row_terms(features: Array, point: Array, n_columns: int) -> tuple[Array, Array, Array]:
+    """Return the rows' log-likelihoods (n,), posteriors and log priors (R, n)."""
+    log_prior = log_softmax(point[:, :n_columns] @ features[:n_columns], axis=0)
+    return *_normalized(
+        log_prior + safe_log(point[:, n_columns:]) @ features[n_columns:]
+    ), log_prior
 
 
 def expect_exactly(table: Table, stack: Array) -> Expectation:
     """E step without shortcuts: the smallest counts keep their relative precision."""
     runs, classes, width = stack.shape
-    p = table.n_columns
-    llf, sums = np.zeros(runs), np.zeros(stack.shape)
-    for rows in row_blocks(table.n_rows, max(width, runs * classes)):
-        features, weights = table.features(rows), table.weights[rows]
-        loglike, posterior, _ = row_terms(features, stack, p)
-        llf += (loglike * weights).sum(axis=1)
-        sums += (posterior * weights) @ features.T
-    prior = class_priors(table.covariates, stack[..., :p]).transpose(1, 0, 2)
-    fitted = prior @ (table.covariates.x * table.covariates.weights).T
-    return Expectation(llf, sums[..., :p], sums[..., p:], fitted)
+    p, covariates, by_class = table.n_columns, table.covariates, stack.transpose(1, 0, 2)
+    log_prior = log_softmax(by_class[..., :p] @ covariates.x, axis=0)
+    log_probs = safe_log(by_class[..., p:]).reshape(classes * runs, -1)
+    llf, sums = np.zeros(runs), np.zeros((classes * runs, width))
+    for rows, features in table.feature_blocks():
+        joint = (log_probs @ features[p:]).reshape(classes, runs, -1)
+        joint += log_prior.take(table.group[rows], axis=2)
+        loglike, posterior = _normalized(joint)
+        llf += (loglike * table.weights[rows]).sum(axis=1)
+        posterior *= table.weights[rows]
+        sums += posterior.reshape(len(sums), -1) @ features.T
+    sums = sums.reshape(classes, runs, width).transpose(1, 0, 2)
+    fitted = np.exp(log_prior, out=log_prior) @ (covariates.x * covariates.weights).T
+    return Expectation(llf, sums[..., :p], sums[..., p:], fitted.transpose(1, 0, 2))
 
 
 def classify(table: Table, point: Array) -> tuple[Array, Array]:
     """Return each row's log-likelihood (n,) and posterior (n, R)."""
     loglike, posterior = np.empty(table.n_rows), np.empty((table.n_rows, len(point)))
-    for rows in row_blocks(table.n_rows, point.shape[1]):
-        loglike[rows], block, _ = row_terms(table.features(rows), point, table.n_columns)
+    for rows, features in table.feature_blocks():
+        loglike[rows], block, _ = row_terms(features, point, table.n_columns)
         posterior[rows] = block.T
     return loglike, posterior

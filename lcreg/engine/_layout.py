@@ -69,7 +69,7 @@ class Items:
         return np.minimum.reduceat(position, self.first, axis=-1)
 
     def one_hot(self, codes: Array) -> Array:
-        """Indicators (C, n) of codes (J, n). A missing answer, -1, marks nothing."""
+        """Return indicators (C, n) of codes (J, n). A missing answer, -1, marks nothing."""
         return codes[self.item_of] == self.level_of.astype(codes.dtype)[:, None]
 
 

@@ -88,7 +88,7 @@ def _moves(
 
 
 def _patience(runs: list[Run]) -> int:
-    """Rounds without a gain that end the search: more, the rarer the best value is."""
+    """Count the rounds without a gain that end the search: more if the best is rare."""
     hits, starts = _hits(runs)
     return 1 if hits >= 0.75 * starts else 2 if hits >= 0.3 * starts else 4
 
@@ -164,7 +164,7 @@ def from_smaller(
     """Add runs from splits of a fit with fewer classes, so that the best is no worse than it."""
     n_classes, mover = len(found.best.point), Mover(table, smaller.point, rng)
     parents = np.arange(len(smaller.point)).repeat(2 if table.n_rows < 3 * _SUBSAMPLE_ROWS else 1)
-    starts = [("smaller fit", mover.grown(n_classes, parent)) for parent in parents]
+    starts = [("smaller fit", mover.grown(n_classes, int(parent))) for parent in parents]
     runs = _run(table, method, starts, found.runs)
     if max(run.value for run in found.runs + runs) < smaller.value:
         run = iterate(table, method, mover.embedded(n_classes)[None])[0]

@@ -49,7 +49,8 @@ class Plain(Stepper):
         expected = evaluate(self.table, self.method, self.points)
         change, self.value = np.abs(expected.llf - self.value), expected.llf
         self.next = maximize(self.table, self.method, self.points, expected, change)
-        return change <= self.method.tol
+        # The change is known only to the llf's last bit; do not let that bit decide.
+        return change <= self.method.tol + np.spacing(np.abs(self.value))
 
 
 class QuasiNewton(Stepper):

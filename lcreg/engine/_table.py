@@ -165,6 +165,15 @@ class Table:
         x = self.covariates.x.take(self.group[rows], axis=1)
         return np.concatenate([x, self.items.one_hot(self.codes[:, rows])])
 
+    def feature_blocks(self) -> Iterable[tuple[slice, Array]]:
+        """Walk over `features` in blocks. A table that makes only one keeps it."""
+        slices = row_blocks(self.n_rows, self.n_columns + self.items.width)
+        if len(slices) > 1:
+            return ((rows, self.features(rows)) for rows in slices)
+        if "features" not in self._cache:
+            self._cache["features"] = [(slices[0], self.features(slices[0]))]
+        return self._cache["features"]
+
     @cached_property
     def coding(self) -> LeanCoding:
         """The coding of the features that the fast E step reads."""

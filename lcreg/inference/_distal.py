@@ -51,8 +51,8 @@ def class_means(
 ) -> tuple[Array, Array]:
     """Return the corrected means (R, q) and their covariance, which allows for the first step."""
     link, clusters = np.flatnonzero(seen), fit.clusters
-    if fit.measurement is not None:
-        sample, fit, link = fit.measurement.sample, fit.measurement.fit, fit.measurement.link[seen]
+    if (step1 := fit.measurement) is not None:
+        sample, fit, link = step1.sample, step1.fit, step1.link[seen]
     first = FirstStep(sample, fit, clusters)
     classification = Classification.of(first.table, first.point, assignment)
     weights = first.table.weights[link]

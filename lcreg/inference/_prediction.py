@@ -62,11 +62,8 @@ def prior_errors(coefs: Array, exog: Array, covariance: Covariance) -> Array:
 def _new_rows(data: Any, names: list[Any], what: str, by_position: bool) -> pd.DataFrame:
     """Read a frame by its column names, a Series as one row, and an array by position."""
     if isinstance(data, pd.Series):
-        if (
-            (names
-            and all(name in data.index for name in names))
-            or (data.name not in names
-            and len(names) != 1)
+        if (names and all(name in data.index for name in names)) or (
+            data.name not in names and len(names) != 1
         ):
             return data.to_frame().T
         return data.to_frame(names[0])

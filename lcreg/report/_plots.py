@@ -138,7 +138,11 @@ def profiles(
         height = 1.2 + len(labels) * (0.3 + 0.025 * len(shares)) if upright else 4.2
         ax = _axes(ax, fig, (8.5, height))
         _points(ax, labels, values[at], (low[at], high[at]), shares, one_each, upright)
-        title = f"Probability of {_text(*answers, 40)}" if len(answers) == 1 else "Probability"
+        title = (
+            f"Probability of {_text(answers.copy().pop(), 40)}"
+            if len(answers) == 1
+            else "Probability"
+        )
         (ax.set_xlabel if upright else ax.set_ylabel)(title)
         return _legend(ax)
 
@@ -206,7 +210,7 @@ def class_probs(
 
 
 def forest(frame: pd.DataFrame, shares: pd.Series, odds: bool, ax: Any, fig: Any) -> Any:
-    """Plot a `wald_frame` of coefficients by (class, covariate), without the intercept if possible."""
+    """Plot a `wald_frame` by (class, covariate); the intercept only if it is alone."""
     names = list(frame.loc[2].index)
     names = [name for name in names if name not in ("Intercept", "const")] or names
     n, places = len(shares) - 1, np.arange(len(names))

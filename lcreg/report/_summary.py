@@ -145,9 +145,9 @@ def sample_notes(sample: Sample) -> Iterator[str]:
         yield "Rows are counted by their frequency weights."
     if sample.weights.kind == "sample":
         yield (
-            "Sampling weights are scaled to sum to the rows used. The log-likelihood and the criteria "
-            "are those of a pseudo-likelihood, so standard errors use the sandwich, and G2, chi-square "
-            "and likelihood-ratio tests, which are not valid for it, are withheld."
+            "Sampling weights are scaled to sum to the rows used. The log-likelihood and the "
+            "criteria are those of a pseudo-likelihood, so standard errors use the sandwich, and "
+            "G2, chi-square and likelihood-ratio tests, which are not valid for it, are withheld."
         )
 
 
@@ -156,9 +156,9 @@ def _notes(sample: Sample, fit: Fit, table_note: str | None) -> Iterator[str]:
     yield from fit.problems
     if fit.measurement is not None:
         yield (
-            f"{_METHODS[fit.settings.method].format(fit.settings.assignment)} The classes are those "
-            f"of step 1, fitted without covariates on {count(fit.measurement.sample.nobs)} rows. The "
-            "log-likelihood is the full model's at these estimates, not its maximum."
+            f"{_METHODS[fit.settings.method].format(fit.settings.assignment)} The classes are "
+            f"those of step 1, fitted without covariates on {count(fit.measurement.sample.nobs)} "
+            "rows. The log-likelihood is the full model's at these estimates, not its maximum."
         )
     yield error_note(fit)
     yield from sample_notes(sample)
@@ -168,8 +168,8 @@ def _notes(sample: Sample, fit: Fit, table_note: str | None) -> Iterator[str]:
         yield "The design has no intercept: at covariates of zero, all classes are equally likely."
     if fit.boundary.any():
         yield (
-            f"* On the boundary: {fit.boundary.sum()} item probabilities are estimated at 0. They are "
-            "held fixed for the other standard errors and have none of their own. "
+            f"* On the boundary: {fit.boundary.sum()} item probabilities are estimated at 0. They "
+            "are held fixed for the other standard errors and have none of their own. "
             "fit(smoothing=1) keeps them inside."
         )
     if fit.settings.smoothing:

@@ -38,11 +38,7 @@ def number(value: Any, digits: int = 3) -> str:
         return "nan"
     if abs(value) >= 1e9 or (digits > 3 and 0 < abs(value) < 1e-3):
         return f"{value:.3e}"
-    return (
-        f"{value:.{digits}f}".replace("-0." + "0" * digits, "0." + "0" * digits)
-        if round(value, digits) == 0
-        else f"{value:.{digits}f}"
-    )
+    return f"{round(float(value), digits) + 0.0:.{digits}f}"  # adding zero drops the sign of -0
 
 
 def _width(text: str) -> int:
@@ -62,6 +58,10 @@ def _latex(text: str) -> str:
         if re.fullmatch(r"-[\d.]+", text)
         else "".join(_LATEX.get(c, c) for c in text.strip())
     )
+
+
+def _latex_row(row: list[str]) -> str:
+    return " & ".join(map(_latex, row)) + r" \\"
 
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
@@ -168,25 +168,15 @@ class Panel(SimpleTable):
         columns = ["l" if j in self.labels else "r" for j in range(len(widths))]
         if sum(widths) > 85 and widths[0] > 30:
             columns[0] = r"p{0.3\linewidth}"
+        head = [_latex_row(self.header), r"\midrule"] if self.header else []
         pieces = []
         for start in range(0, max(len(self.rows), 1), _LATEX_ROWS):
-            body = [
-                " & ".join(map(_latex, row)) + r" \\"
-                for row in self.rows[start : start + _LATEX_ROWS]
-            ]
-            head = (
-                [" & ".join(map(_latex, self.header)) + r" \\", r"\midrule"] if self.header else []
-            )
-            lines = [
-                rf"\begin{{tabular}}{{{''.join(columns)}}}",
-                r"\toprule",
-                *head,
-                *body,
-                r"\bottomrule",
-                r"\end{tabular}",
-            ]
+            body = map(_latex_row, self.rows[start : start + _LATEX_ROWS])
+            lines = [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\toprule", *head, *body]
+            lines += [r"\bottomrule", r"\end{tabular}"]
             if center:
-                title = rf"\textbf{{{_latex(self.title + ' (continued)' * (start > 0))}}}\par\nopagebreak\smallskip"
+                title = _latex(self.title + " (continued)" * (start > 0))
+                title = rf"\textbf{{{title}}}\par\nopagebreak\smallskip"
                 lines = [r"\begin{center}\small", title, *lines, r"\end{center}"]
             pieces.append("\n".join(lines))
         return "\n".join(pieces)
@@ -203,7 +193,8 @@ class Summary(summary.Summary):
     """A statsmodels summary whose every format is escaped."""
 
     def __init__(self, panels: list[Panel], notes: Iterable[str] = ()) -> None:
-        self._panels = self.tables = panels
+        self._panels = panels
+        self.tables: list[Any] = panels
         self.extra_txt: Any = "\n".join(note.replace("\n", " ") for note in notes) or None
 
     def _notes(self) -> list[str]:

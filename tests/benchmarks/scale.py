@@ -1,0 +1,32 @@
+"""Time and peak memory of the default fit, with standard errors, as the rows grow (Unix)."""
+
+import multiprocessing
+import resource
+import sys
+import time
+
+from workloads import print_table, synthetic
+
+
+def measure(rows, categories):
+    work = synthetic(rows, [categories] * 30, 6, 5)
+    began = time.perf_counter()
+    res = work.model().fit(disp=False)
+    res.summary()
+    seconds = time.perf_counter() - began
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    return {
+        "rows": f"{rows:,}",
+        "categories": categories,
+        "seconds": f"{seconds:.1f}",
+        "peak of the process": f"{peak / 1e9:.2f} GB",
+        "converged": res.mle_retvals["converged"],
+    }
+
+
+if __name__ == "__main__":
+    sizes = [(rows, categories) for categories in (2, 4) for rows in (100_000, 1_000_000)]
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        print_table(pool.starmap(measure, sizes, chunksize=1))
