@@ -14,11 +14,12 @@ from .data._sample import Sample
 from .data._weights import Clusters, Weights, read_clusters
 from .engine._derivatives import Slope, slope_at
 from .engine._layout import Array, Layout, safe_log
-from .engine._loop import LOOSE_TOL, Run, iterate
+from .engine._loop import Run, iterate
 from .engine._parallel import spread
 from .engine._polish import polish
 from .engine._rules import RULES, UNGUARDED, Method, pseudo_counts
 from .engine._search import Search, search
+from .engine._stages import LOOSE_TOL
 from .engine._starts import class_shares, relabelled
 from .engine._table import Table
 from .inference._covariance import (

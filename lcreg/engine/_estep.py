@@ -11,8 +11,8 @@ from ._features import Features
 from ._layout import Array, log_softmax, safe_log, softmax
 from ._table import Covariates, Table
 
-# Numbers in one block of class scores: with its features it stays in a core's cache.
-_SCORE_CELLS = 1 << 18
+# Numbers in one block of class scores: small for the cache, yet long between turns at the GIL.
+_SCORE_CELLS = 1 << 19
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._layout import Array, Items
 
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 8192
 _BLOCK_CELLS = 1 << 21
 _CACHE_BYTES = 1 << 27
 _MAX_LEAN_WIDTH = 512

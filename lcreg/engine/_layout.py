@@ -52,15 +52,17 @@ class Items:
     def totals(self, values: Array) -> Array:
         """Replace each entry by the sum over its item's categories."""
         if self.width <= 128:  # a small product beats reduceat's many short loops
-            return (values.reshape(-1, self.width) @ self._same_item).reshape(values.shape)
+            return np.dot(values.reshape(-1, self.width), self._same_item).reshape(values.shape)
         return np.add.reduceat(values, self.first, axis=-1)[..., self.item_of]
 
     def normalize(self, values: Array, floor: float = 0.0) -> Array:
         """Scale each item's entries to sum to one, lifting them to about `floor`."""
         values = np.maximum(values, TINY)
+        values /= self.totals(values)
         if floor:
-            values = np.maximum(values, floor * self.totals(values))
-        return values / self.totals(values)
+            np.maximum(values, floor, out=values)
+            values /= self.totals(values)
+        return values
 
     def largest(self, values: Array) -> Array:
         """Position of each item's largest entry: (..., C) to (..., J)."""

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ._layout import Array
-from ._parallel import checkpoint, spread
+from ._parallel import checkpoint
 from ._rules import Method
 from ._steppers import Plain, QuasiNewton
 from ._table import Table
-
-LOOSE_TOL = 1e-3
-_SINGLE_PRECISION_ROWS = 200
-_BATCH_CELLS = 1_000_000
 
 
 def ever_fell(history: Array) -> bool:
@@ -53,7 +48,8 @@ class Run:
         earlier = self.history[:-1]
         if not self.fell:
             earlier = np.minimum(earlier, later.history[0])
-        return replace(later, history=np.r_[earlier, later.history], origin=self.origin)
+        history = np.concatenate([earlier, later.history])
+        return Run(later.point, history, later.converged, self.origin)
 
 
 def iterate(
@@ -91,50 +87,3 @@ def iterate(
             checkpoint()
             converged = stepper.step()
             iteration += 1
-
-
-def run_loosely(table: Table, method: Method, stack: Array) -> list[Run]:
-    """Run to a loose tolerance, in single precision where that is faster."""
-    if not method.accelerate or table.n_rows < _SINGLE_PRECISION_ROWS:
-        return iterate(table, replace(method, tol=max(method.tol, LOOSE_TOL)), stack)
-    noise = 1e-5 * float(np.sqrt(table.weights @ table.weights))
-    return iterate(table, replace(method, tol=max(method.tol, LOOSE_TOL, noise)), stack, np.float32)
-
-
-def run_batch(
-    table: Table, method: Method, stack: Array, best: float = -np.inf, margin: float = np.inf
-) -> list[Run]:
-    """Run one stack of generated starts, as `run_starts` describes."""
-    if not method.accelerate and margin == np.inf:
-        return iterate(table, method, stack)
-    runs = [replace(run, converged=False) for run in run_loosely(table, method, stack)]
-    values = np.array([run.value for run in runs])
-    hopeful = np.flatnonzero(values > max(best, values.max()) - margin)
-    if len(hopeful):
-        points = np.stack([runs[i].point for i in hopeful])
-        used = np.array([runs[i].iterations for i in hopeful])
-        later = iterate(table.for_runs(hopeful), method, points, used=used)
-        for i, run in zip(hopeful, later, strict=True):
-            runs[i] = runs[i].then(run)
-    return runs
-
-
-def batches(table: Table, stack: Array) -> list[Array]:
-    """Cut a stack into tasks. Wide ones make fast products; an even number fills the cores."""
-    runs, classes, width = stack.shape
-    pairs = min(runs * classes * table.n_rows / _BATCH_CELLS, max(1, runs // 10))
-    for_speed = 1 if pairs < 0.5 else 2 * math.ceil(pairs)
-    for_memory = math.ceil(runs * classes * max(len(table.covariates.weights), 30 * width) / 1.2e7)
-    return np.array_split(stack, min(runs, max(for_speed, for_memory, math.ceil(runs / 256))))
-
-
-def run_starts(
-    table: Table, method: Method, stack: Array, best: float = -np.inf, margin: float = np.inf
-) -> list[Run]:
-    """Run generated starts to convergence, spread over the workers.
-
-    A run is abandoned, unconverged, if at a loose tolerance it trails `best`, or the best
-    of its batch, by more than `margin`.
-    """
-    tasks = [(table, method, batch, best, margin) for batch in batches(table, stack)]
-    return [run for batch in spread(run_batch, tasks) for run in batch]

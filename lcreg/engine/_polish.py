@@ -63,7 +63,7 @@ def _curvature(table: Table, point: Array, cells: Array, slope: Slope, dtype: ty
     """Standardized information in the coordinates that `_moved` steps in."""
     matrix = information(table, point, cells, slope, dtype)
     is_prob = cells % point.shape[1] >= table.n_columns
-    matrix[np.diag_indices(len(cells))] -= 0.5 * slope.gradient.flat[cells] * is_prob
+    matrix[np.diag_indices(len(cells))] += 0.5 * slope.gradient.flat[cells] * is_prob
     root = np.sqrt(slope.scale.flat[cells])
     return matrix / root / root[:, None]
 

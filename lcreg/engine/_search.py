@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ._layout import Array
-from ._loop import Run, batches, iterate, run_loosely, run_starts
-from ._parallel import spread
+from ._loop import Run, iterate
 from ._rules import Method
+from ._stages import leaders, run_loosely, run_starts
 from ._starts import MOVES, Mover, random_starts, softened
 from ._table import Table
 
@@ -20,6 +20,7 @@ _ROUND_MOVES = 24
 _MAX_ROUNDS = 30
 _MARGIN = 2.0
 _SUBSAMPLE_ROWS = 20_000
+_SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,8 @@ def _from_subsample(
     trial = _adaptive(small, method, n_classes, rng)
     hits, starts = _hits(trial)
     easy = _patience(trial) <= 2
-    points = _carried_over(table, _modes(trial, 2 if easy else 4))
+    modes = _modes(trial, 2 if easy else 4)
+    points = _carried_over(table, [x for x in modes if x.value > modes[0].value - _SAMPLING_MARGIN])
     runs = _run(table, method, [("subsample", point) for point in points], [])
     for _ in range(0 if easy else _MAX_ROUNDS):
         best = max(run.value for run in runs)
@@ -152,10 +154,12 @@ def search(
             return Search(_adaptive(table, method, n_classes, rng))
         return _from_subsample(table, small, method, n_classes, rng)
     stack = random_starts(table, n_classes, n_starts, rng)
-    if small is not None:
-        warmed = spread(run_loosely, [(small, method, batch) for batch in batches(small, stack)])
-        stack = _carried_over(table, [run for batch in warmed for run in batch])
-    return Search(run_starts(table, method, stack))
+    if small is None:
+        return Search(run_starts(table, method, stack))
+    warmed = run_loosely(small, method, stack)
+    distinct, which = np.unique(leaders(small, warmed), return_inverse=True)
+    runs = run_starts(table, method, _carried_over(table, [warmed[i] for i in distinct]))
+    return Search([replace(runs[i]) for i in which])
 
 
 def from_smaller(

@@ -12,8 +12,13 @@ MOVES = ("split", "merge", "seed", "jitter")
 
 
 def random_starts(table: Table, n_classes: int, count: int, rng: np.random.Generator) -> Array:
-    """Draw item probabilities at random. Zero coefficients reach the maximum more often."""
-    probs = table.items.normalize(rng.random((count, n_classes, table.items.width)))
+    """Scatter item probabilities around their margins, some starts mildly and some widely.
+
+    The coefficients start at zero, which reaches the maximum more often than random ones.
+    """
+    noise = rng.normal(size=(count, n_classes, table.items.width))
+    noise *= rng.uniform(0.4, 1.4, (count, 1, 1))
+    probs = table.items.normalize((table.items.normalize(table.counts) + 0.02) * np.exp(noise))
     return np.concatenate([np.zeros((count, n_classes, table.n_columns)), probs], axis=-1)
 
 

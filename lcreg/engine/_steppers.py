@@ -94,7 +94,7 @@ class QuasiNewton(Stepper):
         drift = np.zeros(points.shape)
         np.divide(expected.slope, sizes, out=drift[..., :p])
         if not self.method.fixed_items:
-            probs = table.items.normalize(expected.counts, self.floor)
+            probs = np.maximum(table.items.normalize(expected.counts), self.floor)
             np.subtract(np.sqrt(probs), here[..., p:], out=drift[..., p:])
         return expected.llf, here, drift, sizes / (2 * table.total)
 
@@ -103,7 +103,7 @@ class QuasiNewton(Stepper):
         if self.method.fixed_items:
             probs = self.points[..., p:]
         else:
-            probs = self.table.items.normalize(np.square(code[..., p:]), self.floor)
+            probs = self.table.items.normalize(np.maximum(np.square(code[..., p:]), self.floor))
         return np.concatenate([2 * (code[..., :p] - code[:, :1, :p]), probs], axis=-1)
 
     def _direction(self, slope: Array) -> Array:

@@ -116,7 +116,9 @@ class Table:
     def collapsed(self) -> Table:
         """Merge equal rows, adding their weights."""
         first, row = distinct([self.group, *self.codes])
-        codes, weights = self.codes.take(first, axis=1), np.bincount(row, self.weights)
+        order = np.argsort(self.group[first], kind="stable")  # passes then read x in sequence
+        first, weights = first[order], np.bincount(row, self.weights)[order]
+        codes = self.codes.take(first, axis=1)
         return Table(self.items, codes, weights, self.group[first], self.covariates)
 
     def reweighted(self, weights: Array) -> Table:

@@ -11,11 +11,11 @@ from ..data._sample import Sample
 from ..data._weights import Clusters
 from ..engine._estep import class_priors
 from ..engine._layout import Array
-from ..engine._loop import run_batch
 from ..engine._membership import curvature
 from ..engine._parallel import spread
 from ..engine._polish import polish
 from ..engine._rules import Method
+from ..engine._stages import run_starts
 from ..engine._starts import class_shares, random_starts, relabelled, softened
 from ..engine._table import Table, distinct
 from ._record import Fit, Settings
@@ -73,7 +73,7 @@ def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
     starts = random_starts(table, len(plan.point), plan.n_starts - 1, rng)
     stack = np.concatenate([softened(plan.table, plan.point, 0.01)[None], starts])
     run = max(
-        run_batch(table, method, stack, margin=2 + 2e-4 * table.total), key=lambda run: run.value
+        run_starts(table, method, stack, margin=2 + 2e-4 * table.total), key=lambda run: run.value
     )
     if run.converged and class_priors(table.covariates, run.point[:, :p]).min() < 1e-4:
         run = polish(table, method, run)  # let infinite coefficients show themselves

@@ -23,6 +23,7 @@ from ..engine._table import Table
 
 EMPTY_CLASS = 0.05  # expected members
 _FLAT = 1e-8
+_DENSE = 200_000
 
 
 @dataclass(frozen=True)
@@ -44,25 +45,31 @@ class Covariance:
         return replace(self, cells=np.argsort(order)[owner] * self.width + column)
 
     def _on_cells(self, jacobian: Any) -> Any:
-        n_classes, p = jacobian.shape[1] // self.width, len(self.basis)
+        """Carry a Jacobian to the cells, as a dense array while that is small."""
+        p = len(self.basis)
+        if jacobian.shape[0] * jacobian.shape[1] <= _DENSE:
+            full = jacobian.toarray().reshape(
+                jacobian.shape[0], jacobian.shape[1] // self.width, self.width
+            )
+            full[..., :p] = full[..., :p] @ self.basis
+            return full.reshape(jacobian.shape)[:, self.cells]
         one_class = sparse.block_diag([self.basis, sparse.identity(self.width - p)])
-        return (jacobian @ sparse.block_diag([one_class] * n_classes, "csc")[:, self.cells]).tocsr()
+        every = sparse.block_diag([one_class] * (jacobian.shape[1] // self.width), "csc")
+        return sparse.csr_array(jacobian @ every[:, self.cells])
 
-    def _unusable(self, gradient: Any, cells: Any) -> Array:
+    def _unusable(self, gradient: Any, cells: Any = slice(None)) -> Array:
         """Mark rows of a gradient on some cells that touch a void cell or a flat direction."""
-        scaled = gradient @ sparse.diags(1 / self.root[cells])
-        squares = scaled.multiply(scaled) if sparse.issparse(scaled) else scaled**2
-        leaning = squares @ self.void[cells].astype(float) + ((scaled @ self.null[cells]) ** 2).sum(
-            axis=1
-        )
-        total = squares @ np.ones(squares.shape[1])
+        squares, root = gradient**2, self.root[cells]
+        flat = gradient @ (self.null[cells] / root[:, None])
+        leaning = squares @ (self.void[cells] / root**2) + (flat**2).sum(axis=1)
+        total = squares @ root**-2
         return (leaning > self.tolerance / 100 * total) | (total == 0)
 
     def of(self, jacobian: Any) -> Array:
         """Return the covariance of quantities with a sparse Jacobian (m, R (P + C))."""
         gradient = self._on_cells(jacobian)
         out = gradient @ (gradient @ self.matrix).T
-        unusable = self._unusable(gradient, slice(None))
+        unusable = self._unusable(gradient)
         out[unusable] = out[:, unusable] = np.nan
         return out
 
@@ -72,8 +79,8 @@ class Covariance:
         variance = np.zeros(gradient.shape[0])
         for rows in row_blocks(len(variance), len(self.cells)) if len(self.cells) else []:
             part = gradient[rows]
-            variance[rows] = np.ravel(part.multiply(part @ self.matrix).sum(axis=1))
-        return np.where(self._unusable(gradient, slice(None)), np.nan, np.sqrt(np.abs(variance)))
+            variance[rows] = np.ravel((part * (part @ self.matrix)).sum(axis=1))
+        return np.where(self._unusable(gradient), np.nan, np.sqrt(np.abs(variance)))
 
     def coef_errors(self, gradient: Array) -> Array:
         """Return the errors (...) of functions of the coefficients with gradient (..., R, P)."""
@@ -92,22 +99,26 @@ def params_jacobian(layout: Layout) -> Any:
     p, width = layout.n_columns, layout.shape[1]
     column = cells % width
     level = layout.items.level_of[np.maximum(column - p, 0)]
-    identity = sparse.identity(np.prod(layout.shape), format="csr")
-    return identity[cells] - identity[np.where(column < p, column, cells - level)]
+    columns = np.stack([np.where(column < p, column, cells - level), cells], axis=1).ravel()
+    entries = np.tile([-1.0, 1.0], len(cells)), columns, 2 * np.arange(len(cells) + 1)
+    return sparse.csr_array(entries, shape=(len(cells), np.prod(layout.shape)))
 
 
 def probs_jacobian(layout: Layout, probs: Array) -> Any:
     """Differentiate the item probabilities (R, C), raveled."""
     items = layout.items
-    member = sparse.csr_matrix((np.ones(items.width), (np.arange(items.width), items.item_of)))
-    rows = []
-    for own in probs:
-        outer = sparse.diags(own) @ member @ member.T @ sparse.diags(own)
-        outer = outer - sparse.diags(outer.diagonal())
-        # Summing the other entries keeps p (1 - p) precise when p is nearly one.
-        block = sparse.diags(outer @ np.ones(items.width)) - outer
-        rows.append(sparse.hstack([sparse.csr_matrix((items.width, layout.n_columns)), block]))
-    return sparse.block_diag(rows, format="csr")
+    counts = items.sizes[items.item_of]
+    row, starts = np.repeat(np.arange(items.width), counts), np.cumsum(counts) - counts
+    column = np.arange(len(row)) - starts[row] + items.first[items.item_of[row]]
+    values = -probs[:, row] * probs[:, column] * (row != column)
+    # Summing the other entries keeps p (1 - p) precise when p is nearly one.
+    values[:, row == column] = -np.add.reduceat(values, starts, axis=1)
+    r = np.arange(len(probs))[:, None]
+    places = (
+        (r * items.width + row).ravel(),
+        (r * layout.shape[1] + layout.n_columns + column).ravel(),
+    )
+    return sparse.csr_array((values.ravel(), places), shape=(probs.size, np.prod(layout.shape)))
 
 
 def on_boundary(table: Table, point: Array, slope: Slope) -> Array:

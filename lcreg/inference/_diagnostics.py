@@ -85,8 +85,13 @@ class Statistics:
         table, point = sample.table, sample.table.to_point(coefs, probs)
         posterior = classify(table, point)[1]
         likeliest, n = posterior.argmax(axis=1), len(point)
+        covariates = table.covariates
+        shares, gradient = average_prior(
+            point[:, : table.n_columns], covariates.x.T, covariates.weights
+        )
         return cls(
-            *average_prior(coefs, sample.exog, sample.weights.scaled),
+            shares,
+            gradient @ np.linalg.inv(covariates.basis),
             float(table.weights @ special.entr(posterior).sum(axis=1)),
             np.array([np.bincount(likeliest, table.weights * own, n) for own in posterior.T]).T,
             *table_fit(table, point),

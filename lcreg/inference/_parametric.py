@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..engine._estep import class_priors
+from ..engine._features import row_blocks
 from ..engine._layout import Array, Items
-from ..engine._loop import Run, run_batch
+from ..engine._loop import Run
 from ..engine._parallel import spread
 from ..engine._rules import Method
+from ..engine._stages import run_starts
 from ..engine._starts import MOVES, Mover, random_starts, softened
 from ..engine._table import Bundle, Table
 
@@ -26,15 +28,15 @@ _MOVES = 12
 def draw(items: Items, prior: Array, probs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
     """Draw classes (n,) from priors (n, R), and answers (J, n) from `probs` (R, C)."""
     classes = (rng.random((len(prior), 1)) >= prior.cumsum(axis=1)[:, :-1]).sum(axis=1)
-    codes = np.empty((len(items.sizes), len(prior)), dtype=np.int16)
-    for j, (first, size) in enumerate(zip(items.first, items.sizes, strict=True)):
-        # Class r's cumulative probabilities are laid on [r, r + 1), for a single search.
-        edges = (
-            probs[:, first : first + size].cumsum(axis=1).clip(max=1)
-            + np.arange(len(probs))[:, None]
-        )
-        found = np.searchsorted(edges.ravel(), classes + rng.random(len(prior)), side="right")
-        codes[j] = np.clip(found - classes * size, 0, size - 1)
+    # All classes' and items' cumulative probabilities lie on one line, for a single search.
+    n_items = len(items.sizes)
+    edges = probs.cumsum()
+    codes = np.empty((n_items, len(prior)), dtype=np.int16)
+    for rows in row_blocks(len(prior), n_items):
+        own = classes[rows, None]
+        chance = own * n_items + np.arange(n_items) + rng.random((len(own), n_items))
+        found = np.searchsorted(edges, chance, side="right") - own * items.width - items.first
+        codes[:, rows] = np.clip(found, 0, items.sizes - 1).T
     return classes, codes
 
 
@@ -54,7 +56,7 @@ def _best_of_each(
     like: Table, members: list[Table], method: Method, stacks: list[Array]
 ) -> list[Run]:
     owner = np.repeat(np.arange(len(members)), len(stacks[0]))
-    runs = run_batch(Bundle(like, members, owner), method, np.concatenate(stacks))
+    runs = run_starts(Bundle(like, members, owner), method, np.concatenate(stacks))
     size = len(stacks[0])
     return [max(runs[i : i + size], key=lambda run: run.value) for i in range(0, len(runs), size)]
 

@@ -60,10 +60,10 @@ def _upper_tail(x: float, weights: Array) -> float:
     def log_integrand(s: Array) -> Array:
         return -0.5 * np.log(1 - 2 * s[:, None] * weights).sum(axis=1) - s * x - np.log(s)
 
-    grid = top / (1 + np.exp(np.linspace(-15, 15, 400)))
+    grid = top / (1 + np.exp(np.linspace(-15, 15, 121)))
     saddle = grid[log_integrand(grid).argmin()]
     lean = 0.3 * np.sign(x) + 1j
-    u, step = np.linspace(-25, 25, 2001, retstep=True)
+    u, step = np.linspace(-20, 20, 801, retstep=True)
     t = saddle * np.exp(u)
     tail = (np.exp(log_integrand(saddle + lean * t)) * lean * t).imag.sum() * step / np.pi
     return float(np.clip(tail, 0, 1))
