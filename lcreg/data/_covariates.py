@@ -11,6 +11,7 @@ import pandas as pd
 from .._checks import listed, warn
 from ..engine._features import row_blocks
 from ..engine._layout import Array
+from ..engine._parallel import one_blas_thread
 from ._labels import Coded, code, numbers_among, warn_of_labels
 
 _NUMBER_LIKE = re.compile(r"[^\w\s]{0,2}\s?\d[\d\s.,']*([eE][+-]?\d+)?\s?[^\w\s]?")
@@ -133,6 +134,7 @@ def check_finite(exog: Array, names: list[str]) -> None:
         )
 
 
+@one_blas_thread
 def check_rank(exog: Array, names: list[str]) -> bool:
     """Refuse a design with collinear columns. Return whether it spans a constant."""
     n, p = exog.shape

@@ -59,6 +59,9 @@ def iterate(
 
     `used` counts the iterations that each run has spent already.
     """
+    # glibc hands freed memory back to the system, to fault it in again on the next pass, until
+    # it has seen one large block freed. The block is never touched; a small fit gains 15%.
+    np.empty(30 << 20, dtype=np.uint8)
     left = method.maxiter - (np.zeros(len(stack), dtype=int) if used is None else used)
     active = np.arange(len(stack))
     runs: dict[int, Run] = {}

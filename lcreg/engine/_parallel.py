@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ContextDecorator, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -25,8 +25,11 @@ _PROCESS_START = 6.0
 _local = threading.local()
 
 
-class _OneBlasThread:
-    """Limit BLAS while any thread is inside; the last one out restores the setting."""
+class _OneBlasThread(ContextDecorator):
+    """Limit BLAS while any thread is inside; the last one out restores the setting.
+
+    Small products gain nothing from BLAS's threads, which go on spinning after them.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -51,7 +54,7 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-_one_blas_thread = _OneBlasThread()
+one_blas_thread = _OneBlasThread()
 
 
 class _Job:
@@ -71,7 +74,7 @@ def _entered(job: _Job, in_task: bool) -> Iterator[None]:
     before = getattr(_local, "state", None)
     _local.state = job, in_task
     try:
-        with _one_blas_thread:
+        with one_blas_thread:
             yield
     finally:
         _local.state = before

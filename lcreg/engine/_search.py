@@ -10,7 +10,7 @@ from ._layout import Array
 from ._loop import Run, iterate
 from ._rules import Method
 from ._stages import leaders, run_loosely, run_starts
-from ._starts import MOVES, Mover, random_starts, softened
+from ._starts import Mover, random_starts, softened
 from ._table import Table
 
 SAME_VALUE = 0.01
@@ -19,6 +19,7 @@ _ROUND_STARTS = 8
 _ROUND_MOVES = 24
 _MAX_ROUNDS = 30
 _MARGIN = 2.0
+_LONGEST_RUN = 500
 _SUBSAMPLE_ROWS = 20_000
 _SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
 
@@ -65,6 +66,9 @@ def _run(
     best = max((run.value for run in runs), default=-np.inf)
     # Until the end of the loose stage each probability at zero costs a little for every row.
     margin = _MARGIN + 2e-4 * table.total
+    # Runs that take longer are creeping toward infinite coefficients; the polish is quicker there.
+    if method.accelerate:
+        method = replace(method, maxiter=min(method.maxiter, _LONGEST_RUN))
     done = run_starts(table, method, np.stack([point for _, point in starts]), best, margin)
     return [replace(run, origin=origin) for run, (origin, _) in zip(done, starts, strict=True)]
 
@@ -78,20 +82,17 @@ def _random(
 def _moves(
     table: Table, runs: list[Run], count: int, rng: np.random.Generator
 ) -> list[tuple[str, Array]]:
-    """Half the moves leave from the best mode, the others from the next best."""
+    """Make about half the moves from the best mode, and the others from the next best."""
     movers = [Mover(table, run.point, rng) for run in _modes(runs, 4)]
-    starts = []
-    for i in range(count):
-        kind = MOVES[i % len(MOVES)]
-        mover = movers[0 if rng.random() < 0.4 else rng.integers(len(movers))]
-        starts.append((kind, mover.move(kind)))
-    return starts
+    return [
+        movers[0 if rng.random() < 0.4 else rng.integers(len(movers))].move(i) for i in range(count)
+    ]
 
 
 def _patience(runs: list[Run]) -> int:
     """Count the rounds without a gain that end the search: more if the best is rare."""
     hits, starts = _hits(runs)
-    return 1 if hits >= 0.75 * starts else 2 if hits >= 0.3 * starts else 4
+    return 1 if hits >= 0.75 * starts else 3 if hits >= 0.3 * starts else 6
 
 
 def _adaptive(table: Table, method: Method, n_classes: int, rng: np.random.Generator) -> list[Run]:
@@ -101,7 +102,7 @@ def _adaptive(table: Table, method: Method, n_classes: int, rng: np.random.Gener
         best = max(run.value for run in runs)
         if idle >= _patience(runs) or best == -np.inf:
             break
-        if len(_modes(runs, 2)) == 1:  # every start agrees: a short check will do
+        if _patience(runs) == 1:  # the starts agree: a short check will do
             starts = _moves(table, runs, _ROUND_MOVES // 2, rng)
         else:
             starts = _moves(table, runs, _ROUND_MOVES, rng)
@@ -130,7 +131,7 @@ def _from_subsample(
     """Search a subsample, carry its best modes to all rows, and refine them if it was hard."""
     trial = _adaptive(small, method, n_classes, rng)
     hits, starts = _hits(trial)
-    easy = _patience(trial) <= 2
+    easy = hits >= 0.3 * starts
     modes = _modes(trial, 2 if easy else 4)
     points = _carried_over(table, [x for x in modes if x.value > modes[0].value - _SAMPLING_MARGIN])
     runs = _run(table, method, [("subsample", point) for point in points], [])

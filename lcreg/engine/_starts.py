@@ -8,8 +8,6 @@ from ._estep import class_priors, classify
 from ._layout import Array, safe_log
 from ._table import Table
 
-MOVES = ("split", "merge", "seed", "jitter")
-
 
 def random_starts(table: Table, n_classes: int, count: int, rng: np.random.Generator) -> Array:
     """Scatter item probabilities around their margins, some starts mildly and some widely.
@@ -49,13 +47,37 @@ class Mover:
         self._fitted = point
         self._shares = np.maximum(class_shares(table, point), 1e-4)
         self._intercept = table.covariates.intercept
-        self._point = softened(table, point, 0.03)
-        # A class that is empty or separated would stay so: begin it from its share alone.
-        coefs = self._point[:, : self._p]
-        if np.abs(coefs).max() > 6:
-            plain = np.log(self._shares)[:, None] * self._intercept
-            coefs[:] = plain + (coefs - plain) * 3 / np.abs(coefs - plain).max(initial=3)
+        self.kinds = ["split", "jitter", "merge", "seed", "jitter"]
+        if len(table.covariates.weights) > 1:
+            self.kinds.append("tilt")
         self._surprise: Array | None = None
+
+    def _loosened(self) -> Array:
+        """Return the point off the boundary, and often with extreme coefficients drawn in.
+
+        A class that is empty or separated would otherwise stay so.
+        """
+        point = softened(self._table, self._fitted, 0.03)
+        plain = np.log(self._shares)[:, None] * self._intercept
+        away = point[:, : self._p] - plain
+        away -= np.median(away, axis=0)
+        if self._shares.min() < 1e-3 or self._rng.random() < 0.6:
+            away *= 3 / np.abs(away).max(initial=3)
+        point[:, : self._p] = plain + away
+        return point
+
+    def _tilt(self, point: Array) -> Array:
+        """Make membership depend steeply on the covariates, as over-fitted maxima often do."""
+        x, rng = self._table.covariates.x, self._rng
+        if rng.random() < 0.3:
+            point[:, : self._p] *= rng.uniform(2, 5)
+            return point
+        slope = rng.normal(size=self._p)
+        slope -= self._intercept * (slope @ self._intercept)
+        slope *= np.exp(rng.uniform(0.5, 3.5)) / max(np.linalg.norm(slope), 1e-9)
+        pivot = x[:, rng.integers(x.shape[1])]
+        point[rng.integers(len(point)), : self._p] += slope - self._intercept * (slope @ pivot)
+        return point
 
     def _noisy(self, probs: Array, noise: Array) -> Array:
         return self._table.items.normalize(probs * np.exp(noise))
@@ -84,14 +106,20 @@ class Mover:
     def _finished(self, point: Array) -> Array:
         return relabelled(self._table, point, np.arange(len(point)))
 
-    def move(self, kind: str) -> Array:
-        """Return a start with as many classes, by one of `MOVES`."""
-        rng, p, point = self._rng, self._p, self._point.copy()
+    def move(self, turn: int) -> tuple[str, Array]:
+        """Return a start with as many classes, and its kind. The `kinds` take turns."""
+        kind = self.kinds[turn % len(self.kinds)]
+        return kind, self._finished(self._moved(kind))
+
+    def _moved(self, kind: str) -> Array:
+        rng, p, point = self._rng, self._p, self._loosened()
+        if kind == "tilt":
+            return self._tilt(softened(self._table, point, rng.uniform(0, 0.5)))
         if kind == "jitter":
             point = softened(self._table, point, rng.uniform(0, 0.3))
             noise = rng.normal(0, rng.uniform(0.2, 1.2), point[:, p:].shape)
             point[:, p:] = self._noisy(point[:, p:], noise)
-            return self._finished(point)
+            return point
         odds = self._shares**-0.5
         gone = rng.choice(len(point), p=odds / odds.sum())
         if kind == "merge":
@@ -103,12 +131,12 @@ class Mover:
             point[into, :p] += np.log(2) * self._intercept
         point = np.delete(point, gone, axis=0)
         if kind == "seed":
-            return self._finished(self._seed(point))
-        return self._finished(self._split(point, int(rng.integers(len(point)))))
+            return self._seed(point)
+        return self._split(point, int(rng.integers(len(point))))
 
     def grown(self, n_classes: int, parent: int) -> Array:
         """Return a start with more classes: split `parent` first, then any class."""
-        point = self._point
+        point = self._loosened()
         while len(point) < n_classes:
             point = self._split(point, parent)
             parent = int(self._rng.integers(len(point)))

@@ -19,6 +19,7 @@ from ..data._weights import Clusters, Weights
 from ..engine._derivatives import Slope, blocks, information
 from ..engine._features import row_blocks
 from ..engine._layout import Array, Layout
+from ..engine._parallel import one_blas_thread
 from ..engine._table import Table
 
 EMPTY_CLASS = 0.05  # expected members
@@ -73,6 +74,7 @@ class Covariance:
         out[unusable] = out[:, unusable] = np.nan
         return out
 
+    @one_blas_thread
     def errors(self, jacobian: Any) -> Array:
         """Return just their standard errors, (m,)."""
         gradient = self._on_cells(jacobian)

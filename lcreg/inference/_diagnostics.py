@@ -11,6 +11,7 @@ from ..data._sample import Sample
 from ..engine._estep import class_priors, classify
 from ..engine._features import row_blocks
 from ..engine._layout import Array, safe_log
+from ..engine._parallel import one_blas_thread
 from ..engine._table import Table, distinct
 from ._prediction import average_prior
 
@@ -80,6 +81,7 @@ class Statistics:
     n_complete: float
 
     @classmethod
+    @one_blas_thread
     def of(cls, sample: Sample, coefs: Array, probs: Array) -> Statistics:
         """Compute them from the rows."""
         table, point = sample.table, sample.table.to_point(coefs, probs)

@@ -15,7 +15,7 @@ from ..engine._loop import Run
 from ..engine._parallel import spread
 from ..engine._rules import Method
 from ..engine._stages import run_starts
-from ..engine._starts import MOVES, Mover, random_starts, softened
+from ..engine._starts import Mover, random_starts, softened
 from ..engine._table import Bundle, Table
 
 _BUNDLE_ROWS = 40_000
@@ -116,7 +116,7 @@ def _ratios(
     values = np.array([run.value for run in large])
     if n_starts is None:  # the observed statistic had refinements, so these must too
         movers = map(Mover, members, [run.point for run in large], rngs)
-        stacks = [np.stack([m.move(MOVES[i % len(MOVES)]) for i in range(_MOVES)]) for m in movers]
+        stacks = [np.stack([m.move(i)[1] for i in range(_MOVES)]) for m in movers]
         values = np.maximum(
             values, [run.value for run in _best_of_each(table, members, method, stacks)]
         )
