@@ -1,0 +1,85 @@
+import os
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.datasets import anes96
+from workloads import REFERENCE, three_classes
+
+from lcreg import LCRegression
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """The folder of other programs' results, which the project does not ship."""
+    if not (REFERENCE / "fits.json").exists():
+        reason = "the reference data are absent: set LCREG_REFERENCE to their folder"
+        (pytest.fail if os.environ.get("LCREG_REQUIRE_REFERENCE") else pytest.skip)(reason)
+    return REFERENCE
+
+
+@pytest.fixture(scope="session")
+def anes():
+    return anes96.load_pandas().data
+
+
+@pytest.fixture(scope="session")
+def survey_master():
+    """Three classes; items with 2, 3 and 4 labels and gaps; covariates; a survey design."""
+    rng = np.random.default_rng(3)
+    data = three_classes(900, 0.85, rng).data.drop(columns=["y3", "y4", "y9"])
+    truth = data["truth"].to_numpy()
+    data["a"] = np.array(["hi", "lo", "mid"])[(truth + (rng.random(900) < 0.4) * rng.integers(3, size=900)) % 3]
+    data["b"] = np.where(rng.random(900) < 0.55, truth, rng.integers(4, size=900)) + 1
+    for item in ("y1", "a", "b"):
+        data[item] = data[item].mask(rng.random(900) < 0.08)
+    return data.assign(
+        g=rng.choice(["p", "q", "r"], 900),
+        age=rng.uniform(18, 80, 900),
+        f=rng.integers(0, 4, 900),
+        w=rng.uniform(0.5, 3, 900),
+        psu=rng.integers(60, size=900),
+        out=truth + rng.normal(size=900),
+    ).assign(stratum=lambda d: d["psu"] % 4)
+
+
+@pytest.fixture
+def survey(survey_master):
+    return survey_master.copy()
+
+
+@pytest.fixture(scope="session")
+def items():
+    return ["y1", "y2", "y5", "y6", "y7", "y8", "a", "b"]
+
+
+@pytest.fixture(scope="session")
+def make(survey_master, items):
+    def model(formula="~ x + g", data=survey_master, n_classes=3, **options):
+        return LCRegression.from_formula(formula, data, indicators=items, n_classes=n_classes, **options)
+
+    return model
+
+
+@pytest.fixture(scope="session")
+def res(make):
+    return make().fit()
+
+
+@pytest.fixture(scope="session")
+def revealed():
+    """Two copies of the class as the indicators: the model is then a multinomial logit."""
+    rng = np.random.default_rng(5)
+    data = three_classes(700, 0.8, rng).data[["x", "truth"]]
+    return data.assign(u=data["truth"], v=data["truth"], d=rng.integers(2, size=700), z=rng.normal(size=700))
+
+
+@pytest.fixture
+def pyplot():
+    from matplotlib import pyplot
+
+    yield pyplot
+    pyplot.close("all")

@@ -1,0 +1,92 @@
+"""Workers, the progress bar and Ctrl-C."""
+
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import joblib
+import pytest
+import workloads
+from pandas.testing import assert_frame_equal
+from threadpoolctl import threadpool_info
+
+from lcreg import compare_classes
+from lcreg.engine import _parallel, _stages
+
+
+def everything(model, **options):
+    res = model.fit(n_starts=20, **options)
+    comparison = compare_classes(model, [1, 2], n_boot=30, n_starts=2, **options)
+    return res.starts, res.cov_params(), comparison.table, res.bootstrap(20, n_starts=1, **options).replicates["params"]
+
+
+@pytest.fixture
+def model(monkeypatch):
+    monkeypatch.setattr(_stages, "_BATCH_CELLS", 1000)  # so that a small fit makes several tasks
+    return workloads.synthetic(400, [3] * 6, 2, 1).model()
+
+
+def test_results_do_not_depend_on_n_jobs(model):
+    before = threadpool_info()
+    for one, two in zip(everything(model, n_jobs=1), everything(model, n_jobs=2), strict=True):
+        assert_frame_equal(one, two, check_exact=True)
+    assert threadpool_info() == before
+
+
+def test_dask_gives_the_same_results(model):
+    from dask.distributed import Client, LocalCluster
+
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+        found = everything(model)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 4
+    for one, two in zip(everything(model, n_jobs=1), found, strict=True):
+        assert_frame_equal(one, two, check_exact=True)
+
+
+def test_the_bar_shows_on_request_or_for_long_work_in_a_terminal(model, capsys, monkeypatch):
+    model.fit()
+    assert capsys.readouterr() == ("", "")
+    model.fit(disp=True)
+    assert "Fitting: 100%" in capsys.readouterr().err
+    monkeypatch.setattr(_parallel, "_has_audience", lambda: True)
+    monkeypatch.setattr(_parallel, "_BAR_DELAY", 0)
+    model.fit()
+    assert "Fitting" in capsys.readouterr().err
+    model.fit(disp=False)
+    assert capsys.readouterr() == ("", "")
+
+
+ENDLESS = """
+import signal, threading, workloads
+from lcreg.engine import _steppers
+
+def step(self, step=_steppers.Plain.step):
+    if not started.is_set():
+        started.set()
+        print("started", flush=True)
+    return step(self) & False
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+started, _steppers.Plain.step = threading.Event(), step
+model = workloads.synthetic(20000, [3] * 9, 3, 1).model()
+try:
+    model.fit(n_starts=20, accelerate=False, maxiter=10**9, n_jobs=2)
+except KeyboardInterrupt:
+    for thread in set(threading.enumerate()) - {threading.main_thread()}:
+        thread.join()
+    print("all stopped")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+def test_ctrl_c_stops_the_workers_too():
+    folder = Path(workloads.__file__).parent
+    child = subprocess.Popen([sys.executable, "-c", ENDLESS], cwd=folder, stdout=subprocess.PIPE, text=True)
+    try:
+        assert child.stdout.readline() == "started\n"
+        child.send_signal(signal.SIGINT)
+        assert "all stopped" in child.communicate(timeout=120)[0]
+    finally:
+        child.kill()

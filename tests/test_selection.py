@@ -1,0 +1,186 @@
+"""Comparing numbers of classes, diagnostics and simulation."""
+
+import itertools
+
+import blrt_study
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import lcreg
+from lcreg import LCRegression, _fitting, compare_classes
+from lcreg.inference._parametric import _draw_table
+from lcreg.inference._vuong import weighted_chi2_sf
+
+unidentified = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning")
+
+
+def test_table_summary_and_best(res):
+    comparison = compare_classes(res.model, range(1, 4), n_boot=9)
+    table = comparison.table
+    assert table.index.tolist() == [1, 2, 3]
+    for name in ("llf", "k_params", "aic", "bic", "sabic", "caic", "icl", "entropy"):
+        assert table.loc[3, name] == pytest.approx(getattr(res, name))
+    assert table.loc[3, "smallest_share"] == pytest.approx(res.class_shares.min())
+    assert table["blrt_pvalue"][1:].tolist() == [0.1, 0.1]
+    assert table["vlmr_pvalue"].max() < 1e-6
+    assert comparison.best("bic") is comparison.results[3]
+    text = str(comparison.summary())
+    assert f"{res.bic:.2f}*" in text
+    assert "approximate" in text
+    assert max(map(len, text.splitlines())) <= 100
+
+
+@unidentified
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("options", [{}, {"maxiter": 2}, {"method": "em-mm", "accelerate": False, "maxiter": 9}])
+def test_llf_never_falls_as_classes_are_added(make, options):
+    table = compare_classes(make("~ 1"), [1, 2, 3, 4, 6, 7], n_starts=1, **options).table
+    assert table["llf"].diff().min() > -1e-8
+
+
+def test_one_failure_does_not_lose_the_others(res, monkeypatch):
+    def explore(table, n_classes, *others, explore=_fitting.explore):
+        if n_classes == 2:
+            raise np.linalg.LinAlgError("no luck")
+        return explore(table, n_classes, *others)
+
+    monkeypatch.setattr(_fitting, "explore", explore)
+    with pytest.warns(ConvergenceWarning, match="2 classes failed: no luck"):
+        comparison = compare_classes(res.model, [1, 2, 3])
+    assert list(comparison.results) == [1, 3]
+    assert comparison.table["converged"].tolist() == [True, False, True]
+    assert "failed" in str(comparison.summary())
+
+
+def test_bad_comparisons(res):
+    with pytest.raises(TypeError, match="Did you mean 'n_starts'"):
+        compare_classes(res.model, [1, 2], nstarts=3)
+    with pytest.raises(TypeError, match=r"range\(1, 7\)"):
+        compare_classes(res.model, 3)
+    with pytest.raises(ValueError, match="at least 1"):
+        compare_classes(res.model, range(3))
+
+
+def test_vuong_moments_follow_their_formula(make):
+    comparison = compare_classes(make(), [2, 3])
+    fits = comparison.results.values()
+    scores = np.hstack([res.model.score_obs(res.params) for res in fits])
+    small, large = (res.cov_params().to_numpy() for res in fits)
+    zero = np.zeros((len(small), len(large)))
+    matrix = scores.T @ scores @ np.block([[-small, zero], [zero.T, large]])
+    moments = [np.trace(matrix), np.sqrt(2 * np.trace(matrix @ matrix))]
+    assert_allclose(comparison.table.loc[3, ["vlmr_mean", "vlmr_sd"]].astype(float), moments, rtol=1e-6)
+
+
+def test_weighted_chi_square_tail():
+    for df, x in itertools.product([1, 2, 7, 200], [0.01, 1, 8, 150, 260, 900]):
+        assert weighted_chi2_sf(3 * x, np.full(df, 3.0)) == pytest.approx(stats.chi2.sf(x, df), rel=1e-3)
+    for x in (-3, 0, 0.5, 20):  # the difference of two exponentials
+        assert weighted_chi2_sf(x, np.array([1.0, 1, -1, -1])) == pytest.approx(stats.laplace.sf(x, scale=2), rel=1e-3)
+    rng = np.random.default_rng(0)
+    weights = rng.normal(0.2, 1, 150)
+    draws = rng.chisquare(1, (40_000, 150)) @ weights
+    for level in (0.05, 0.5, 0.95):
+        assert weighted_chi2_sf(np.quantile(draws, level), weights) == pytest.approx(1 - level, abs=0.01)
+
+
+def test_replicates_keep_covariates_and_missing_answers(res):
+    def skeleton(table):
+        return pd.Series(table.weights).groupby([table.group, *(table.codes < 0)]).sum()
+
+    table = res.model._sample.table
+    drawn = _draw_table(table, res._fit.point(res.model._sample), np.random.default_rng(0))
+    assert skeleton(drawn).equals(skeleton(table))
+    assert not np.array_equal(drawn.codes, table.codes)
+
+
+@unidentified
+def test_bootstrap_p_value_and_statistics(make):
+    comparison = compare_classes(make("~ 1"), [3, 4], n_boot=11, n_starts=4)
+    ratios, row = comparison.blrt_statistics[4], comparison.table.loc[4]
+    assert ratios.min() > 0
+    assert row["blrt_pvalue"] == ((ratios >= row["lr"]).sum() + 1) / 12
+
+
+def test_bootstrap_p_values_spread_evenly_under_the_null():
+    pvalues = blrt_study.study(14, 300, 4, n_jobs=1)[:, 0]
+    assert 0.4 < pvalues.mean() < 0.8  # 0.6 for 4 replicates
+
+
+def test_classification_table(res):
+    table, means = res.classification_table(), res.posterior.groupby(res.predicted_class).mean()
+    assert_allclose(table[[1, 2, 3]], means)
+    assert_allclose(table["n"], res.predicted_class.value_counts().sort_index())
+    own, share = np.diag(means), res.class_shares
+    assert_allclose(table["occ"], own / (1 - own) * (1 - share) / share)
+
+
+def test_table_fit_against_the_full_table(survey):
+    items = ["y1", "y2", "y5", "y6", "a"]
+    res = LCRegression.from_formula("~ x", survey, indicators=items).fit()
+    model, complete = res.model, survey[items].notna().all(axis=1).to_numpy()
+    beta, pi = oracle.tables(model, res.params)
+    patterns = np.array(list(itertools.product(*(range(len(p)) for p in pi))), dtype=float)
+    expected = np.array([oracle.joint(np.tile(y, (complete.sum(), 1)), model.exog[complete], beta, pi).sum() for y in patterns])
+    observed = np.array([(model.endog == y).all(axis=1).sum() for y in patterns])
+    assert res.chi2 == pytest.approx(stats.chisquare(observed, expected)[0])
+    assert res.g2 == pytest.approx(stats.power_divergence(observed, expected, lambda_=0)[0])
+    counts = res.pattern_counts()
+    assert counts["observed"].is_monotonic_decreasing
+    assert_allclose(counts.sort_index()["expected"], expected[observed > 0])
+    found = res.goodness_of_fit(19)
+    assert found.table["df"].tolist() == [48 - 1 - 13] * 2
+    assert_allclose(found.table["pvalue"], stats.chi2.sf([res.g2, res.chi2], 34))
+    assert found.table["boot_pvalue"].between(0.05, 1).all()
+
+
+def test_a_sparse_table_gets_a_note_and_a_bootstrap(res, make):
+    found = res.goodness_of_fit(19)
+    assert found.sparse
+    assert found.table["pvalue"].isna().all()
+    assert "too sparse" in str(found.summary())
+    assert found.table.loc["g2", "boot_pvalue"] > 0.05
+    assert make(n_classes=1).fit().goodness_of_fit(19).table["boot_pvalue"].eq(0.05).all()
+
+
+def test_bivariate_residuals(res, make, survey):
+    both = survey[["a", "b"]].notna().all(axis=1)
+    expected = res.item_probs.loc["a"] * res.predict()[both].sum() @ res.item_probs.loc["b"].T
+    chi2 = stats.chisquare(pd.crosstab(survey["a"], survey["b"]).values.ravel(), expected.values.ravel())[0]
+    assert_allclose(res.bivariate_residuals().loc[("a", "b")], [chi2 / 6, chi2, 6])
+    survey["y6"] = survey["y6"].where(survey.index % 4 > 0, survey["y5"])
+    table = make(data=survey).fit().bivariate_residuals(19)
+    assert table["bvr"].is_monotonic_decreasing
+    assert table.index[0] == ("y5", "y6")
+    assert table["boot_pvalue"].iloc[0] == 0.05
+    assert table["boot_pvalue"].median() > 0.2
+
+
+def test_simulating_from_a_fit_recovers_it(res, make, survey):
+    data = res.simulate(20_000, rng=0)
+    assert_allclose(pd.crosstab(data["a"], data["true_class"], normalize="columns"), res.item_probs.loc["a"], atol=0.02)
+    assert_allclose(make(data=data).fit(res.params).coefs, res.coefs, atol=0.15)
+    same = res.simulate(keep_missing=True, rng=0)
+    assert same["a"].isna().equals(survey["a"].isna())
+    assert_allclose(same["x"], survey["x"])
+    assert res.simulate(exog=survey[5:9]).index.tolist() == [5, 6, 7, 8]
+    assert len(make(freq_weights="f").fit(n_starts=1).simulate()) == survey["f"].sum()
+
+
+def test_simulating_from_stated_parameters(res):
+    probs = {"u": [0.9, 0.2], "v": {"no": [0.5, 0.1], "maybe": [0.3, 0.1], "yes": [0.2, 0.8]}}
+    data = lcreg.simulate(probs, 20_000, class_shares=[0.7, 0.3], rng=0)
+    assert data.equals(lcreg.simulate(probs, 20_000, class_shares=[0.7, 0.3], rng=0))
+    assert_allclose(data.groupby("true_class")["u"].mean(), [0.9, 0.2], atol=0.02)
+    assert_allclose(data["v"].value_counts(normalize=True, sort=False), [0.38, 0.24, 0.38], atol=0.02)
+    coefs, exog = pd.DataFrame([[0, -1], [0, 2]], ["Intercept", "x"]), pd.DataFrame({"x": [0, 1] * 10_000})
+    data = lcreg.simulate(probs, coefs=coefs, exog=exog, rng=0)
+    assert_allclose((data["true_class"] == 2).groupby(data["x"]).mean(), stats.logistic.cdf([-1, 1]), atol=0.02)
+    assert list(lcreg.simulate(res.item_probs, 5)) == [*res.model.categories, "true_class"]
+    with pytest.raises(ValueError, match="'u' must be at least 0"):
+        lcreg.simulate({"u": [1.2, 0.2]}, 5)

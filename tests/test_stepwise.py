@@ -1,0 +1,204 @@
+"""Stepwise estimators and distal outcomes."""
+
+import numpy as np
+import oracle
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import stepwise_study
+import workloads
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+
+from lcreg import LCRegression
+
+CORRECTED = [x for x in stepwise_study.ESTIMATORS if x[0] != "three-step"]
+
+
+@pytest.fixture(scope="module")
+def first(make):
+    return make("~ 1").fit()
+
+
+def test_classical_is_a_logit_on_the_assigned_classes(make, first):
+    model = make()
+    res = model.fit_stepwise("three-step")
+    logit = sm.MNLogit(first.predicted_class, model.exog).fit(disp=False, tol=1e-12, cov_type="HC0")
+    assert_allclose(res.coefs[[2, 3]], logit.params, atol=1e-7)
+    assert_allclose(res.coefs_se[[2, 3]], logit.bse, rtol=1e-6)
+    assert "biased" in str(res.summary())
+
+
+def equations(method, model, first, assigned, link, outcome=None):
+    """All steps' estimating equations, row by row, as a function of all their unknowns."""
+    k, x = first.k_params, model.exog
+
+    def rows(unknowns):
+        step1, errors, last = unknowns[:k], unknowns[k : k + 9].reshape(3, 3), unknowns[k + 9 :]
+        beta, pi = oracle.tables(first.model, step1)
+        posterior = oracle.posterior(first.model.endog, first.model.exog, beta, pi)
+        table = posterior[:, :, None] * (assigned[:, None] - errors)
+        own, bch = np.zeros((len(assigned), len(last))), assigned[link] @ np.linalg.inv(errors)
+        if method == "distal":
+            own[link] = bch * (outcome[:, None] - last)
+        else:
+            beta = np.c_[np.zeros(x.shape[1]), last.reshape(2, -1).T]
+            prior = oracle.prior(x, beta)
+            target = {
+                "three-step-bch": bch,
+                "three-step-ml": prior * ((assigned[link] / (prior @ errors)) @ errors.T),
+                "two-step": oracle.posterior(model.endog, x, beta, pi),
+            }[method]
+            own[link] = ((target - prior)[:, 1:, None] * x[:, None]).reshape(len(x), -1)
+        return np.hstack([first.model.score_obs(step1), table.reshape(-1, 9), own])
+
+    return rows
+
+
+def check_against_stacked_equations(method, assignment, model, first, link, last, outcome=None):
+    posterior = first.posterior.to_numpy()
+    assigned = np.eye(3)[posterior.argmax(axis=1)] if assignment == "modal" else posterior
+    errors = posterior.T @ assigned / posterior.sum(axis=0)[:, None]
+    rows = equations(method, model, first, assigned, link, outcome)
+    solution = np.r_[first.params, errors.ravel(), last]
+    assert np.abs(rows(solution).sum(axis=0)).max() < 1e-6
+    influence = np.linalg.solve(oracle.jacobian(lambda u: rows(u).sum(axis=0), solution), rows(solution).T)
+    return influence[np.r_[-len(last) : 0, 2 : first.k_params]]
+
+
+@pytest.mark.parametrize(("method", "assignment"), CORRECTED)
+def test_estimates_and_errors_solve_the_stacked_equations(make, first, survey, method, assignment):
+    link = np.flatnonzero(survey.index % 5 > 0)
+    model = make("~ x", survey.iloc[link].reset_index(drop=True))
+    res = model.fit_stepwise(method, assignment=assignment, measurement=first)
+    influence = check_against_stacked_equations(method, assignment, model, first, link, res.params[:4])
+    assert_allclose(res.cov_params(), influence @ influence.T, atol=1e-8)
+    assert_frame_equal(res.item_probs, first.item_probs, check_exact=True)
+    assert res.llf == pytest.approx(model.loglike(res.params), abs=1e-8)
+    assert res.llf < model.fit().llf
+    assert np.diff(res.mle_retvals["llf_history"]).min() >= 0
+    assert "uncertainty of step 1" in " ".join(str(res.summary()).split())
+
+
+def test_clusters_reach_every_step(make, first, survey):
+    survey["x"] = survey["x"].mask(survey.index % 5 == 0)
+    model, link = make("~ x", survey), np.flatnonzero(survey["x"].notna())
+    res = model.fit_stepwise(measurement=first, cov_type="cluster", cov_kwds={"groups": "psu"})
+    influence = check_against_stacked_equations("three-step-ml", "modal", model, first, link, res.params[:4])
+    assert_allclose(res.cov_params(), 60 * pd.DataFrame(influence.T).groupby(survey["psu"]).sum().cov(), atol=1e-8)
+
+
+def test_stepwise_results_offer_the_usual_tools(make, first, survey):
+    model = make("~ x")
+    res = model.fit_stepwise()
+    assert_allclose(res.measurement.params, first.params, atol=1e-7)
+    moved = model.fit_stepwise(measurement=first.reorder([3, 1, 2]))
+    assert_allclose(res.reorder([3, 1, 2]).bse, moved.bse, rtol=1e-5)
+    assert_allclose(res.reorder([3, 1, 2]).distal("out").se, moved.distal("out").se, rtol=1e-5)
+    assert_allclose(res.distal("out").estimates, first.distal("out").estimates, atol=1e-7)
+    assert res.wald_test_terms().table.loc["x", "pvalue"] < 1e-10
+    assert_allclose(res.predict(survey[:3], "posterior"), res.posterior[:3])
+    assert_allclose(res.bootstrap(60, n_starts=1).coefs_se, res.coefs_se, rtol=0.3)
+
+
+def test_a_measurement_may_know_more_categories(make, first, survey):
+    res = make("~ x", survey[survey["b"] != 4]).fit_stepwise("two-step", measurement=first)
+    assert_frame_equal(res.item_probs, first.item_probs)
+    assert res.model.loglike(res.params) == pytest.approx(res.llf)
+
+
+def test_an_unfit_measurement_is_refused(make, res, first, survey):
+    cases = {
+        "has covariates": res,
+        "2 classes": make("~ 1", n_classes=2).fit(n_starts=1),
+        "cover every row": make("~ 1", survey[:500]).fit(n_starts=1),
+        "same weights": make("~ 1", freq_weights="f").fit(n_starts=1),
+        "only one has 'y1'": LCRegression(survey[["y2", "y5", "y6", "y7", "y8", "a", "b"]], n_classes=3).fit(n_starts=1),
+    }
+    for message, measurement in cases.items():
+        with pytest.raises(ValueError, match=message):
+            res.model.fit_stepwise(measurement=measurement)
+    with pytest.raises(ValueError, match="'n_starts' applies to step 1"):
+        res.model.fit_stepwise(measurement=first, n_starts=3)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning")
+def test_degenerate_classifications_are_named(make):
+    two, plain = make("~ 1", n_classes=2).fit(), make("~ 1")
+    start = plain.pack_params(two.coefs[[1, 2, 2]] - [0, 0, 1], two.item_probs[[1, 2, 2]])
+    twins = plain.fit(start, accelerate=False)
+    with pytest.raises(ValueError, match="assigned class 3 is empty"):
+        make().fit_stepwise(measurement=twins)
+    with pytest.raises(ValueError, match="classification table is singular"):
+        make().fit_stepwise("three-step-bch", assignment="proportional", measurement=twins)
+
+
+def test_impossible_bch_proportions_are_named(make, first, survey):
+    survey["only"] = ((first.predicted_class == 1) & (survey.index % 2 == 0)).astype(int)
+    with pytest.raises(ValueError, match=r"impossible \(negative\) proportion"):
+        make("~ only", survey).fit_stepwise("three-step-bch", measurement=first)
+    with pytest.warns(UserWarning, match="impossible proportion"):
+        assert first.distal(survey["only"] == 1).estimates.min().min() < 0
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("method", "assignment", "theirs"),
+    [
+        ("two-step", "modal", {"n_steps": 2}),
+        ("three-step-bch", "modal", {"n_steps": 3, "correction": "BCH", "assignment": "modal"}),
+        ("three-step-bch", "proportional", {"n_steps": 3, "correction": "BCH", "assignment": "soft"}),
+    ],
+)
+def test_against_stepmix(method, assignment, theirs):
+    stepmix = pytest.importorskip("stepmix.stepmix")
+    work = workloads.three_classes(600, 0.85, np.random.default_rng(0))
+    peer = stepmix.StepMix(
+        3, measurement="binary", structural="covariate", structural_params={"method": "newton-raphson", "max_iter": 20},
+        abs_tol=1e-13, random_state=0, progress_bar=0, **theirs,
+    ).fit(work.data[work.items], work.data[["x"]])
+    found = peer.get_parameters()
+    beta = found["structural"]["beta"][np.argsort(-found["measurement"]["pis"].mean(axis=1))]
+    res = workloads.in_true_order(work.model().fit_stepwise(method, assignment=assignment))
+    assert_allclose(res.coefs, (beta - beta[0]).T, atol=1e-4)
+
+
+@pytest.mark.parametrize("assignment", ["modal", "proportional"])
+def test_distal_means_solve_the_stacked_equations(first, survey, assignment):
+    outcome = survey["out"].mask(survey.index % 9 == 0)
+    found, link = first.distal(outcome, assignment=assignment), np.flatnonzero(outcome.notna())
+    influence = check_against_stacked_equations("distal", assignment, first.model, first, link, found.estimates, outcome.dropna().to_numpy())[:3]
+    assert_allclose(found.se, np.linalg.norm(influence, axis=1), rtol=1e-6)
+    gaps, spread = np.diff(found.estimates), np.diff(influence, axis=0) @ np.diff(influence, axis=0).T
+    assert found.statistic == pytest.approx(gaps @ np.linalg.solve(spread, gaps), rel=1e-6)
+    assert found.pairwise.loc[(1, 2), "statistic"] == pytest.approx(gaps[0] ** 2 / spread[0, 0], rel=1e-6)
+    assert (found.df, found.nobs, found.n_missing) == (2, 800, 100)
+    assert "100 dropped" in str(found.summary())
+
+
+def test_distal_proportions_are_means_of_dummies(res, survey):
+    found, dummy = res.distal("g"), res.distal((survey["g"] == "q").astype(float))
+    assert_allclose(found.estimates.sum(), 1)
+    assert_allclose(found.estimates.loc["q"], dummy.estimates)
+    assert_allclose(found.se.loc["q"], dummy.se)
+    assert found.df == 4
+    assert found.summary_frame()["ci_lower"].gt(0).all()
+    assert "Proportions of g" in str(found.summary())
+    assert res.distal("stratum", categorical=True).estimates.shape == (4, 3)
+    with pytest.raises(ValueError, match="is an indicator"):
+        res.distal("a")
+
+
+def test_distal_means_of_a_fit_with_covariates_are_unbiased():
+    """Assigning with the covariate would overstate how the classes differ in that covariate."""
+    work = workloads.three_classes(30_000, 0.75, np.random.default_rng(0))
+    found = workloads.in_true_order(work.model().fit(n_starts=2)).distal("x")
+    assert (abs(found.estimates.to_numpy() - work.data.groupby("truth")["x"].mean()) < 2.5 * found.se.to_numpy()).all()
+
+
+def test_the_corrections_remove_the_classical_bias():
+    _, bias, coverage, _ = stepwise_study.study(30, 2000, 0.75, n_jobs=1)
+    assert (bias[:2] < -0.2).all()
+    assert np.abs(bias[2:]).max() < 0.08
+    assert coverage[:2].max() < 0.2
+    assert coverage[2:].mean() > 0.9
