@@ -123,7 +123,10 @@ def explore(
     if start is None:
         found = search(table, method, n_classes, settings.n_starts, rng)
     else:
-        found = Search([replace(iterate(table, method, start[None])[0], origin=GIVEN)])
+        run = iterate(table, method, start[None])[0]
+        if run.iterations:  # the accelerated loop sets out with its probabilities off zero
+            run.history[0] = slope_at(table, start, method.smoothing).value
+        found = Search([replace(run, origin=GIVEN)])
     return polished(table, settings, found)
 
 

@@ -73,9 +73,10 @@ def _plain_index(index: pd.Index, live: bool) -> tuple[Any, ...]:
         return "range", index.start, index.stop, index.step, _plain(index.name, live)
     if isinstance(index, pd.MultiIndex):
         return "multi", [_plain(index.get_level_values(i), live) for i in range(index.nlevels)]
-    values: Any = index.to_numpy() if isinstance(index.dtype, np.dtype) else list(index)
     if isinstance(index, pd.CategoricalIndex):
-        values = index.array
+        parts = index.codes, index.categories, index.ordered, index.name
+        return "category index", *_plain(list(parts), live)
+    values = index.to_numpy() if isinstance(index.dtype, np.dtype) else list(index)
     return "index", _plain(values, live), str(index.dtype), _plain(index.name, live)
 
 
@@ -142,6 +143,9 @@ _READERS: dict[str, Any] = {
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi": pd.MultiIndex.from_arrays,
     "index": _index,
+    "category index": lambda codes, levels, ordered, name: pd.CategoricalIndex(
+        pd.Categorical.from_codes(codes, levels, ordered), name=name
+    ),
     "levels": lambda codes, levels: pd.Categorical(level_column(codes, levels)),
     "frame": lambda length, columns: pd.DataFrame(columns, index=range(length)),
     "interval": pd.Interval,

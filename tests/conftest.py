@@ -2,7 +2,6 @@ import os
 
 import matplotlib
 import numpy as np
-import pandas as pd
 import pytest
 from statsmodels.datasets import anes96
 from workloads import REFERENCE, three_classes
@@ -32,7 +31,9 @@ def survey_master():
     rng = np.random.default_rng(3)
     data = three_classes(900, 0.85, rng).data.drop(columns=["y3", "y4", "y9"])
     truth = data["truth"].to_numpy()
-    data["a"] = np.array(["hi", "lo", "mid"])[(truth + (rng.random(900) < 0.4) * rng.integers(3, size=900)) % 3]
+    data["a"] = np.array(["hi", "lo", "mid"])[
+        (truth + (rng.random(900) < 0.4) * rng.integers(3, size=900)) % 3
+    ]
     data["b"] = np.where(rng.random(900) < 0.55, truth, rng.integers(4, size=900)) + 1
     for item in ("y1", "a", "b"):
         data[item] = data[item].mask(rng.random(900) < 0.08)
@@ -59,7 +60,9 @@ def items():
 @pytest.fixture(scope="session")
 def make(survey_master, items):
     def model(formula="~ x + g", data=survey_master, n_classes=3, **options):
-        return LCRegression.from_formula(formula, data, indicators=items, n_classes=n_classes, **options)
+        return LCRegression.from_formula(
+            formula, data, indicators=items, n_classes=n_classes, **options
+        )
 
     return model
 
@@ -74,7 +77,9 @@ def revealed():
     """Two copies of the class as the indicators: the model is then a multinomial logit."""
     rng = np.random.default_rng(5)
     data = three_classes(700, 0.8, rng).data[["x", "truth"]]
-    return data.assign(u=data["truth"], v=data["truth"], d=rng.integers(2, size=700), z=rng.normal(size=700))
+    return data.assign(
+        u=data["truth"], v=data["truth"], d=rng.integers(2, size=700), z=rng.normal(size=700)
+    )
 
 
 @pytest.fixture

@@ -42,7 +42,10 @@ def posterior(y, x, beta, pi):
 
 
 def item_step(y, s, pi):
-    counts = [np.array([s[y[:, j] == k].sum(axis=0) for k in range(len(item))]) for j, item in enumerate(pi)]
+    counts = [
+        np.array([s[y[:, j] == k].sum(axis=0) for k in range(len(item))])
+        for j, item in enumerate(pi)
+    ]
     return [item / item.sum(axis=0) for item in counts]
 
 
@@ -60,7 +63,10 @@ def nested_step(y, x, beta, pi):
 
 
 def _curvature(x, probs):
-    return sum(np.kron(np.diag(p[1:]) - np.outer(p[1:], p[1:]), np.outer(row, row)) for row, p in zip(x, probs, strict=True))
+    return sum(
+        np.kron(np.diag(p[1:]) - np.outer(p[1:], p[1:]), np.outer(row, row))
+        for row, p in zip(x, probs, strict=True)
+    )
 
 
 def matrix_step(y, x, beta, pi, method, step_size=1.0):
@@ -78,7 +84,9 @@ def jacobian(function, at, step=1e-5):
     """Central differences: the function's shape, then one axis for the argument."""
     at = np.asarray(at, dtype=float)
     moves = step * np.eye(len(at))
-    return np.stack([(np.asarray(function(at + h)) - function(at - h)) / (2 * step) for h in moves], -1)
+    return np.stack(
+        [(np.asarray(function(at + h)) - function(at - h)) / (2 * step) for h in moves], -1
+    )
 
 
 def delta_errors(function, res):

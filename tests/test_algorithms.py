@@ -21,7 +21,13 @@ from lcreg.engine._table import distinct
 @pytest.mark.parametrize("n_classes", [2, 3])
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("nested", {}), ("hybrid", {"epsilon": 5}), ("em-mm", {}), ("em-newton", {"step_size": 0.3}), ("em-newton-q1", {"step_size": 0.5})],
+    [
+        ("nested", {}),
+        ("hybrid", {"epsilon": 5}),
+        ("em-mm", {}),
+        ("em-newton", {"step_size": 0.3}),
+        ("em-newton-q1", {"step_size": 0.5}),
+    ],
 )
 def test_unaccelerated_is_the_paper_step_for_step(make, survey, n_classes, method, options):
     model = make(data=survey[:200], n_classes=n_classes)
@@ -33,8 +39,14 @@ def test_unaccelerated_is_the_paper_step_for_step(make, survey, n_classes, metho
     for _ in range(12):
         rule = method
         if method == "hybrid":
-            rule = "em-newton-q1" if len(history) > 1 and history[-1] - history[-2] <= 5 else "nested"
-        state = oracle.nested_step(*data, *state) if rule == "nested" else oracle.matrix_step(*data, *state, rule, options.get("step_size", 1))
+            rule = (
+                "em-newton-q1" if len(history) > 1 and history[-1] - history[-2] <= 5 else "nested"
+            )
+        state = (
+            oracle.nested_step(*data, *state)
+            if rule == "nested"
+            else oracle.matrix_step(*data, *state, rule, options.get("step_size", 1))
+        )
         history.append(oracle.loglikeobs(*data, *state).sum())
     res = model.fit(start, method, accelerate=False, maxiter=12, **options)
     assert_allclose(res.mle_retvals["llf_history"], history, rtol=1e-11)
@@ -55,11 +67,17 @@ def test_llf_never_falls(seed):
     warnings.simplefilter("ignore", UserWarning)
     rng = np.random.default_rng(seed)
     sizes, n_classes = rng.integers(2, 6, rng.integers(2, 9)), int(rng.integers(2, 6))
-    work = workloads.synthetic(int(rng.integers(30, 500)), sizes, 2, int(rng.integers(3)), seed=seed, fitted=n_classes)
-    work.data[work.items] = work.data[work.items].mask(rng.random((len(work.data), len(sizes))) < 0.1)
+    work = workloads.synthetic(
+        int(rng.integers(30, 500)), sizes, 2, int(rng.integers(3)), seed=seed, fitted=n_classes
+    )
+    work.data[work.items] = work.data[work.items].mask(
+        rng.random((len(work.data), len(sizes))) < 0.1
+    )
     model = work.model()
     start = rng.normal(0, rng.choice([0.5, 5, 40]), model.k_params)
-    runs = [(method, False) for method in ("nested", "em-mm")] + [(method, True) for method in ("hybrid", "nested", "em-mm")]
+    runs = [(method, False) for method in ("nested", "em-mm")] + [
+        (method, True) for method in ("hybrid", "nested", "em-mm")
+    ]
     for method, accelerate in runs:
         res = model.fit(start, method, accelerate=accelerate, maxiter=60, cov_type="none")
         history = res.mle_retvals["llf_history"]
@@ -72,7 +90,9 @@ def test_llf_never_falls(seed):
     assert not res.starts["fell"].any()
 
 
-@pytest.mark.parametrize("method", ["nested", "em-mm", "em-newton-q1", "newton", "bfgs", "lbfgs", "ncg", "cg"])
+@pytest.mark.parametrize(
+    "method", ["nested", "em-mm", "em-newton-q1", "newton", "bfgs", "lbfgs", "ncg", "cg"]
+)
 def test_every_method_reaches_the_same_maximum(res, method):
     other = res.model.fit(method=method, n_starts=2)
     assert type(other) is type(res)

@@ -42,7 +42,9 @@ def test_the_boundary_leaves_other_errors_valid_even_in_a_first_category(edgy):
     assert_allclose(other.bse[free], np.sqrt(np.diag(expected)), rtol=1e-6)
     assert_allclose(res.item_probs_se, other.item_probs_se.loc[res.item_probs.index], rtol=1e-6)
     r = at_zero.loc[("k", 0)].idxmax()
-    assert res.t_test(f"class{r}.k[1] = class{r}.k[2]").sd.item() == pytest.approx(other.bse[f"class{r}.k[1]"])
+    assert res.t_test(f"class{r}.k[1] = class{r}.k[2]").sd.item() == pytest.approx(
+        other.bse[f"class{r}.k[1]"]
+    )
     with pytest.warns(UserWarning, match="without a standard error"):
         assert np.isnan(res.wald_test(f"class{r}.k[1] = 0").statistic)
 
@@ -50,10 +52,14 @@ def test_the_boundary_leaves_other_errors_valid_even_in_a_first_category(edgy):
 def test_smoothing_maximizes_the_stated_posterior(edgy):
     model = LCRegression(edgy, n_classes=3)
     res = model.fit(smoothing=2)
-    margins = np.concatenate([edgy[item].value_counts(normalize=True).sort_index() for item in edgy])
+    margins = np.concatenate(
+        [edgy[item].value_counts(normalize=True).sort_index() for item in edgy]
+    )
 
     def objective(params):
-        return model.loglike(params) + 2 / 3 * margins @ np.log(np.vstack(oracle.tables(model, params)[1])).sum(axis=1)
+        return model.loglike(params) + 2 / 3 * margins @ np.log(
+            np.vstack(oracle.tables(model, params)[1])
+        ).sum(axis=1)
 
     assert np.abs(oracle.jacobian(objective, res.params)).max() < 1e-6
     assert res.llf == pytest.approx(model.loglike(res.params), abs=1e-9)
@@ -83,10 +89,14 @@ def test_an_empty_class(res):
     for order in ([1, 2, 3], [3, 1, 2]):
         start = res.model.pack_params(coefs[order], res.item_probs[order])
         empty = order.index(3) + 1
-        found = fit_with_one_warning(res.model, rf"empty class \(class {empty}\)", start, accelerate=False, tol=1e-7)
+        found = fit_with_one_warning(
+            res.model, rf"empty class \(class {empty}\)", start, accelerate=False, tol=1e-7
+        )
         assert found.item_probs_se[empty].isna().all()
         two = res.model._of(res.model._sample, 2)
-        known = two.fit(two.pack_params(found.coefs.drop(columns=empty), found.item_probs.drop(columns=empty)))
+        known = two.fit(
+            two.pack_params(found.coefs.drop(columns=empty), found.item_probs.drop(columns=empty))
+        )
         assert_allclose(found.item_probs_se.drop(columns=empty), known.item_probs_se, rtol=1e-3)
 
 
@@ -109,5 +119,7 @@ def test_a_separating_covariate(revealed):
 
 
 def test_complete_separation(revealed):
-    model = LCRegression.from_formula("u + v ~ z", revealed.assign(u=revealed["z"] > 0, v=revealed["z"] > 0))
+    model = LCRegression.from_formula(
+        "u + v ~ z", revealed.assign(u=revealed["z"] > 0, v=revealed["z"] > 0)
+    )
     assert fit_with_one_warning(model, "'z' separates").coefs_se.isna().all().all()

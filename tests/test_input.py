@@ -2,8 +2,8 @@
 
 import pickle
 import subprocess
-import traceback
 import sys
+import traceback
 import warnings
 
 import numpy as np
@@ -31,11 +31,15 @@ def assert_same_fit(model, res, data=None):
 
 
 def cycled(column, *forms):
-    return pd.Series([x if pd.isna(x) else forms[i % len(forms)](x) for i, x in enumerate(column)], dtype=object)
+    return pd.Series(
+        [x if pd.isna(x) else forms[i % len(forms)](x) for i, x in enumerate(column)], dtype=object
+    )
 
 
 def arrow_dictionary(column):
-    return pd.arrays.ArrowExtensionArray(pyarrow.array(column.tolist(), from_pandas=True).dictionary_encode())
+    return pd.arrays.ArrowExtensionArray(
+        pyarrow.array(column.tolist(), from_pandas=True).dictionary_encode()
+    )
 
 
 SAME = {
@@ -44,15 +48,25 @@ SAME = {
     "floats": lambda d: d.assign(b=(d["b"] / 10).astype("float32"), y2=d["y2"] + 0.5),
     "booleans": lambda d: d.assign(y2=d["y2"] == 1, y1=d["y1"].map({0: False, 1: True})),
     "any script": lambda d: d.assign(a=d["a"].map({"hi": "高", "lo": "низкий", "mid": "وسط"})),
-    "accents in two forms": lambda d: d.assign(a=cycled(d["a"], lambda x: x + "é", lambda x: x + "e\u0301")),
-    "unused levels": lambda d: d.astype({"a": pd.CategoricalDtype(["x", "mid", "lo", "hi"]), "g": pd.CategoricalDtype(list("zpqr"))}),
+    "accents in two forms": lambda d: d.assign(
+        a=cycled(d["a"], lambda x: x + "é", lambda x: x + "e\u0301")
+    ),
+    "unused levels": lambda d: d.astype(
+        {"a": pd.CategoricalDtype(["x", "mid", "lo", "hi"]), "g": pd.CategoricalDtype(list("zpqr"))}
+    ),
     "nullable": lambda d: d.convert_dtypes().astype({"y1": "boolean"}),
     "arrow": lambda d: d.convert_dtypes(dtype_backend="pyarrow"),
     "arrow dictionary": lambda d: d.assign(a=arrow_dictionary(d["a"]), g=arrow_dictionary(d["g"])),
     "objects": lambda d: d.astype(object),
-    "1, 1.0 and '1'": lambda d: d.assign(b=cycled(d["b"], int, float, str, lambda x: f"{x:.0f}"), x=cycled(d["x"], float, repr)),
-    "spaces": lambda d: d.assign(a=cycled(d["a"], str, " {}".format, "{}\xa0".format), g=cycled(d["g"], str, "{} ".format)),
-    "empty text": lambda d: d.assign(a=d["a"].fillna(""), b=d["b"].astype(object).where(d["b"].notna(), " ")),
+    "1, 1.0 and '1'": lambda d: d.assign(
+        b=cycled(d["b"], int, float, str, lambda x: f"{x:.0f}"), x=cycled(d["x"], float, repr)
+    ),
+    "spaces": lambda d: d.assign(
+        a=cycled(d["a"], str, " {}".format, "{}\xa0".format), g=cycled(d["g"], str, "{} ".format)
+    ),
+    "empty text": lambda d: d.assign(
+        a=d["a"].fillna(""), b=d["b"].astype(object).where(d["b"].notna(), " ")
+    ),
     "empty rows": lambda d: d.reindex(range(-3, 905)),
     "gaps in unused columns": lambda d: d.assign(age=np.nan, C=None),
     "shuffled": lambda d: d.sample(frac=1, random_state=0),
@@ -69,7 +83,9 @@ def test_same_result_as_the_clean_frame(make, res, survey, name):
     data = SAME[name](survey)
     before = data.copy(deep=True)
     other = assert_same_fit(make(data=data), res, data)
-    assert_allclose(other.tvalues[["class2.x", "class3.x"]], res.tvalues[["class2.x", "class3.x"]], rtol=1e-5)
+    assert_allclose(
+        other.tvalues[["class2.x", "class3.x"]], res.tvalues[["class2.x", "class3.x"]], rtol=1e-5
+    )
     assert other.posterior.index.equals(data.index[data["x"].notna()])
     assert_frame_equal(data, before)
 
@@ -90,17 +106,28 @@ def test_frames_from_readers(make, res, survey, tmp_path, reader):
         pyreadstat.write_sav(survey.fillna({"a": ""}), str(path), variable_value_labels=labels)
         data = pd.read_spss(path)
     elif reader == "polars":
-        data = polars.from_pandas(survey).with_columns(polars.col("g").cast(polars.Enum(list("pqr"))))
+        data = polars.from_pandas(survey).with_columns(
+            polars.col("g").cast(polars.Enum(list("pqr")))
+        )
     else:
         data = survey.to_dict("list")
     assert_same_fit(make(data=data), res, data)
 
 
 def test_odd_column_names(res, survey, items):
-    names = {"y1": "Q1 a", "y2": "Q1.b", "a": "größe", "b": "__import__('os').abort()", "x": "net income", "g": "région.x"}
+    names = {
+        "y1": "Q1 a",
+        "y2": "Q1.b",
+        "a": "größe",
+        "b": "__import__('os').abort()",
+        "x": "net income",
+        "g": "région.x",
+    }
     data, listed = survey.rename(columns=names), [names.get(x, x) for x in items]
     for formula in ("~ net income + région.x", "~ Q('net income') + C(Q('région.x'))"):
-        assert_same_fit(LCRegression.from_formula(formula, data, indicators=listed, n_classes=3), res, data)
+        assert_same_fit(
+            LCRegression.from_formula(formula, data, indicators=listed, n_classes=3), res, data
+        )
     model = LCRegression.from_formula("Q1 a + `Q1.b` + Q('größe') ~ 1", data)
     assert list(model.categories) == ["Q1 a", "Q1.b", "größe"]
 
@@ -108,9 +135,13 @@ def test_odd_column_names(res, survey, items):
 def test_formula_forms(res, survey, items):
     for left in (" + ".join(items), f"cbind({', '.join(items)})"):
         assert_same_fit(LCRegression.from_formula(f"{left} ~ x + g", survey, n_classes=3), res)
-    assert "Results: party" in str(LCRegression.from_formula("party ~ 1", survey, indicators=items).fit().summary())
+    assert "Results: party" in str(
+        LCRegression.from_formula("party ~ 1", survey, indicators=items).fit().summary()
+    )
     with pytest.warns(UserWarning, match="'age' is not modelled.*'~ age'") as caught:
-        assert LCRegression.from_formula("age ~ 1", survey, indicators=items).exog_names == ["Intercept"]
+        assert LCRegression.from_formula("age ~ 1", survey, indicators=items).exog_names == [
+            "Intercept"
+        ]
     assert len(caught) == 1
 
 
@@ -120,16 +151,27 @@ def test_names_from_the_callers_namespace(res, survey, items):
 
     shift, outside = 3, survey["x"].to_numpy()  # noqa: F841
     for formula in ("~ double(x + shift) + C(g, Treatment('q'))", "~ outside + g"):
-        assert_same_fit(LCRegression.from_formula(formula, survey.assign(C=1), indicators=items, n_classes=3), res)
+        assert_same_fit(
+            LCRegression.from_formula(formula, survey.assign(C=1), indicators=items, n_classes=3),
+            res,
+        )
 
 
 def test_frames_and_arrays(res, survey, items):
     design = sm.add_constant(pd.get_dummies(survey[["x", "g"]], drop_first=True))
-    framed = assert_same_fit(LCRegression(survey[items], design, 3), res, survey.drop(columns="x").join(design))
-    assert_allclose(framed.get_margeff().margeff.loc["x"], res.get_margeff().margeff.loc["x"], atol=1e-7)
+    framed = assert_same_fit(
+        LCRegression(survey[items], design, 3), res, survey.drop(columns="x").join(design)
+    )
+    assert_allclose(
+        framed.get_margeff().margeff.loc["x"], res.get_margeff().margeff.loc["x"], atol=1e-7
+    )
     plain = assert_same_fit(LCRegression(res.model.endog, res.model.exog, 3), res)
     assert plain.model.exog_names == ["const", "x1", "x2", "x3"]
-    assert_allclose(plain.predict(res.model.exog[:5], "posterior", endog=res.model.endog[:5]), res.posterior[:5], atol=1e-7)
+    assert_allclose(
+        plain.predict(res.model.exog[:5], "posterior", endog=res.model.endog[:5]),
+        res.posterior[:5],
+        atol=1e-7,
+    )
     with pytest.raises(ValueError, match="indexes of endog and exog differ"):
         LCRegression(survey[items], design[::-1])
     with pytest.raises(ValueError, match="'g' must be numeric"):
@@ -151,7 +193,11 @@ def test_missing_policies_and_the_account_of_rows(make, survey, items):
     assert "3 with no answer, 5 with missing covariate" in str(model.fit(n_starts=1).summary())
     assert not any("gone" in name for name in model.exog_names)
     assert make(data=survey, missing="drop").nobs == len(survey.dropna(subset=items))
-    assert make(subset=survey["x"] > 0).nobs == make(subset=survey.index[survey["x"] > 0]).nobs == (survey["x"] > 0).sum()
+    assert (
+        make(subset=survey["x"] > 0).nobs
+        == make(subset=survey.index[survey["x"] > 0]).nobs
+        == (survey["x"] > 0).sum()
+    )
     with pytest.raises(ValueError, match="missing values in 'y1'"):
         make(missing="raise")
 
@@ -171,8 +217,14 @@ def test_no_complete_row_at_all(make, survey):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: {"a": cycled(d["a"], str, str.upper)}, "'a' has labels that differ only in letter case.*kept apart"),
-        (lambda d: {"g": cycled(d["g"], str, str.upper)}, "'g' has labels that differ only in letter case"),
+        (
+            lambda d: {"a": cycled(d["a"], str, str.upper)},
+            "'a' has labels that differ only in letter case.*kept apart",
+        ),
+        (
+            lambda d: {"g": cycled(d["g"], str, str.upper)},
+            "'g' has labels that differ only in letter case",
+        ),
         (lambda d: {"b": d["b"].fillna(-9)}, "'b' has the category -9.*NaN"),
         (lambda d: {"b": d["b"].fillna(99)}, "'b' has the category 99"),
         (lambda d: {"a": d["a"].fillna("NA")}, "'a' has the category 'NA'"),
@@ -189,12 +241,24 @@ def test_doubtful_columns_get_one_warning(make, survey, change, message):
 
 
 def test_a_categorical_is_trusted(make, survey):
-    assert len(make(data=survey.assign(a=cycled(survey["a"], str, str.upper).astype("category"))).categories["a"]) == 6
+    assert (
+        len(
+            make(
+                data=survey.assign(a=cycled(survey["a"], str, str.upper).astype("category"))
+            ).categories["a"]
+        )
+        == 6
+    )
 
 
 def test_a_constant_indicator_changes_nothing(res, survey, items):
     with pytest.warns(UserWarning, match="constant"):
-        assert_same_fit(LCRegression.from_formula("~ x + g", survey.assign(k=1), indicators=[*items, "k"], n_classes=3), res)
+        assert_same_fit(
+            LCRegression.from_formula(
+                "~ x + g", survey.assign(k=1), indicators=[*items, "k"], n_classes=3
+            ),
+            res,
+        )
 
 
 @pytest.mark.parametrize(
@@ -205,13 +269,25 @@ def test_a_constant_indicator_changes_nothing(res, survey, items):
         ("~ x + a", {}, "'a' is both an indicator and a covariate"),
         ("y1 + y2 ~ x", {}, "indicators is given too"),
         ("~ 0", {}, "no column"),
-        ("~ x", {"x": lambda d: d["x"].round(3).astype(str).str.replace(".", ",")}, "'x' holds numbers as text.*decimal"),
-        ("~ x", {"x": lambda d: d["x"].astype(object).mask(d.index == 3, "n/a")}, "'x' holds numbers as text"),
+        (
+            "~ x",
+            {"x": lambda d: d["x"].round(3).astype(str).str.replace(".", ",")},
+            "'x' holds numbers as text.*decimal",
+        ),
+        (
+            "~ x",
+            {"x": lambda d: d["x"].astype(object).mask(d.index == 3, "n/a")},
+            "'x' holds numbers as text",
+        ),
         ("~ x", {"x": lambda d: "id" + d.index.astype(str)}, "'x' has 900 levels"),
         ("~ x", {"x": lambda d: d["x"].mask(d.index == 3, np.inf)}, "'x' is infinite"),
         ("~ np.log(x)", {}, r"'np.log\(x\)' is infinite or undefined"),
         ("~ x", {"x": pd.Timestamp("2020-01-01")}, "'x' holds dates"),
-        ("~ x + age + z", {"z": lambda d: 2 * d["x"] + 1}, "rank-deficient.*'z' is a combination of 'Intercept', 'x'"),
+        (
+            "~ x + age + z",
+            {"z": lambda d: 2 * d["x"] + 1},
+            "rank-deficient.*'z' is a combination of 'Intercept', 'x'",
+        ),
         ("~ x", {"x": 5}, "rank-deficient.*'x'"),
         ("~ g", {"g": "p"}, "'g' is constant"),
         ("~ x", {"x": np.nan}, "No usable rows.*'x'"),
@@ -226,13 +302,34 @@ def test_bad_data_are_refused_by_name(make, survey, formula, change, message):
 
 
 def test_bad_indicators_and_options(make, survey):
-    for listed, message in {("y1", "y22"): "'y22'.*Did you mean 'y2'", ("a", "a"): "'a' is listed twice", (): "no indicators"}.items():
+    for listed, message in {
+        ("y1", "y22"): "'y22'.*Did you mean 'y2'",
+        ("a", "a"): "'a' is listed twice",
+        (): "no indicators",
+    }.items():
         with pytest.raises(ValueError, match=message):
             LCRegression.from_formula("~ 1", survey, indicators=listed)
-    for name, value in [("n_classes", 0), ("n_classes", 2.5), ("n_classes", 101), ("missing", "fmil")]:
+    for name, value in [
+        ("n_classes", 0),
+        ("n_classes", 2.5),
+        ("n_classes", 101),
+        ("missing", "fmil"),
+    ]:
         with pytest.raises(ValueError, match=name):
             make(**{name: value})
-    bad = {"method": "hybird", "cov_type": "HC3", "n_starts": 0, "tol": -1, "maxiter": 1.5, "smoothing": -1, "step_size": 0.5, "rng": "a", "n_jobs": 0, "cov_kwds": {"groups": "psu"}, "accelerate": "no"}
+    bad = {
+        "method": "hybird",
+        "cov_type": "HC3",
+        "n_starts": 0,
+        "tol": -1,
+        "maxiter": 1.5,
+        "smoothing": -1,
+        "step_size": 0.5,
+        "rng": "a",
+        "n_jobs": 0,
+        "cov_kwds": {"groups": "psu"},
+        "accelerate": "no",
+    }
     for name, value in bad.items():
         with pytest.raises(ValueError, match=name):
             make().fit(**{name: value})
@@ -267,8 +364,22 @@ def test_limits_are_refused_before_anything_is_allocated():
 
 
 def random_column(rng, n):
-    pools = [[0, 1], [1, 2, 3], ["a", "b", " a", ""], [True, False], [1, "1", 2.0, "x"], [0.5, -1, 1e6], [7]]
-    column = pd.Series([pool[i] for pool in [pools[rng.integers(len(pools))]] for i in rng.integers(len(pool), size=n)])
+    pools = [
+        [0, 1],
+        [1, 2, 3],
+        ["a", "b", " a", ""],
+        [True, False],
+        [1, "1", 2.0, "x"],
+        [0.5, -1, 1e6],
+        [7],
+    ]
+    column = pd.Series(
+        [
+            pool[i]
+            for pool in [pools[rng.integers(len(pools))]]
+            for i in rng.integers(len(pool), size=n)
+        ]
+    )
     column = column.mask(rng.random(n) < rng.choice([0, 0, 0.3, 0.9], p=[0.4, 0.3, 0.25, 0.05]))
     return column.astype("category") if rng.random() < 0.2 else column
 
@@ -279,12 +390,16 @@ def test_random_small_frames_fit_or_get_a_clear_error(seed):
     n, names = int(rng.choice([1, 2, 5, 12, 40])), list("abcd"[: rng.integers(1, 5)])
     data = pd.DataFrame({name: random_column(rng, n) for name in [*names, "g"]})
     data = data.assign(x=rng.normal(size=n) * 10.0 ** rng.integers(-6, 7), w=rng.integers(0, 4, n))
-    options = [{}, {}, {"freq_weights": "w"}, {"sample_weights": "w"}, {"missing": "drop"}][rng.integers(5)]
+    options = [{}, {}, {"freq_weights": "w"}, {"sample_weights": "w"}, {"missing": "drop"}][
+        rng.integers(5)
+    ]
     formula = str(rng.choice(["~ 1", "~ 1", "~ x", "~ g", "~ x + C(g)", "~ 0 + x"]))
     fitting = {"n_starts": 2, "maxiter": 200, "cov_type": str(rng.choice(["nonrobust", "HC0"]))}
     warnings.simplefilter("ignore", ModelWarning)
     try:
-        model = LCRegression.from_formula(formula, data, indicators=names, n_classes=int(rng.integers(1, 5)), **options)
+        model = LCRegression.from_formula(
+            formula, data, indicators=names, n_classes=int(rng.integers(1, 5)), **options
+        )
         method = str(rng.choice(["hybrid"] * 4 + ["three-step-ml", "three-step-bch", "two-step"]))
         res = (model.fit if method == "hybrid" else model.fit_stepwise)(method=method, **fitting)
     except ValueError as error:

@@ -29,8 +29,14 @@ def test_pack_params_inverts_the_tables(res):
     model = res.model
     assert isinstance(model, LikelihoodModel)
     assert_allclose(model.pack_params(res.coefs, res.item_probs), res.params, atol=1e-12)
-    assert_allclose(model.pack_params(res.coefs[::-1], res.item_probs[::-1]), res.params, atol=1e-12)
-    assert_allclose(model.pack_params(res.coefs.to_numpy() + 1, res.item_probs.to_numpy()), res.params, atol=1e-12)
+    assert_allclose(
+        model.pack_params(res.coefs[::-1], res.item_probs[::-1]), res.params, atol=1e-12
+    )
+    assert_allclose(
+        model.pack_params(res.coefs.to_numpy() + 1, res.item_probs.to_numpy()),
+        res.params,
+        atol=1e-12,
+    )
     assert model.loglike(res.params[::-1]) == pytest.approx(res.llf, abs=1e-9)
     with pytest.raises(ValueError, match="sum to 1"):
         model.pack_params(res.coefs, res.item_probs / 2)
@@ -41,7 +47,9 @@ def test_pack_params_inverts_the_tables(res):
 def test_1500_items_do_not_underflow():
     rng = np.random.default_rng(0)
     truth = rng.random(200) < 0.3
-    res = LCRegression(rng.random((200, 1500)) < np.where(truth, 0.6, 0.4)[:, None]).fit(n_starts=2, cov_type="none")
+    res = LCRegression(rng.random((200, 1500)) < np.where(truth, 0.6, 0.4)[:, None]).fit(
+        n_starts=2, cov_type="none"
+    )
     assert -250_000 < res.llf < -150_000
     assert (res.predicted_class == truth + 1).all()
     assert "Log-Likelihood" in str(res.summary())
@@ -49,5 +57,7 @@ def test_1500_items_do_not_underflow():
 
 @pytest.mark.parametrize(("n_classes", "llf"), [(2, -4187.0878), (3, -3999.0158), (4, -3944.2649)])
 def test_anes96_agrees_with_polca(anes, n_classes, llf):
-    res = LCRegression.from_formula("selfLR + ClinLR + DoleLR ~ PID + educ", anes, n_classes=n_classes).fit()
+    res = LCRegression.from_formula(
+        "selfLR + ClinLR + DoleLR ~ PID + educ", anes, n_classes=n_classes
+    ).fit()
     assert res.llf == pytest.approx(llf, abs=1e-4)

@@ -16,14 +16,20 @@ from lcreg.engine import _parallel, _stages
 
 
 def everything(model, **options):
-    res = model.fit(n_starts=20, **options)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_stages, "_BATCH_CELLS", 1000)  # so that a small fit makes several tasks
+        res = model.fit(n_starts=20, **options)
     comparison = compare_classes(model, [1, 2], n_boot=30, n_starts=2, **options)
-    return res.starts, res.cov_params(), comparison.table, res.bootstrap(20, n_starts=1, **options).replicates["params"]
+    return (
+        res.starts,
+        res.cov_params(),
+        comparison.table,
+        res.bootstrap(20, n_starts=1, **options).replicates["params"],
+    )
 
 
 @pytest.fixture
-def model(monkeypatch):
-    monkeypatch.setattr(_stages, "_BATCH_CELLS", 1000)  # so that a small fit makes several tasks
+def model():
     return workloads.synthetic(400, [3] * 6, 2, 1).model()
 
 
@@ -37,8 +43,17 @@ def test_results_do_not_depend_on_n_jobs(model):
 def test_dask_gives_the_same_results(model):
     from dask.distributed import Client, LocalCluster
 
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client, joblib.parallel_config(backend="dask"):
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
         found = everything(model)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 4
     for one, two in zip(everything(model, n_jobs=1), found, strict=True):
@@ -83,7 +98,9 @@ except KeyboardInterrupt:
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 def test_ctrl_c_stops_the_workers_too():
     folder = Path(workloads.__file__).parent
-    child = subprocess.Popen([sys.executable, "-c", ENDLESS], cwd=folder, stdout=subprocess.PIPE, text=True)
+    child = subprocess.Popen(
+        [sys.executable, "-c", ENDLESS], cwd=folder, stdout=subprocess.PIPE, text=True
+    )
     try:
         assert child.stdout.readline() == "started\n"
         child.send_signal(signal.SIGINT)

@@ -21,12 +21,26 @@ def test_default_fit_reproduces_polca(reference, number):
     data = pd.read_csv(reference / known["data"])
     if known["rows"] == "complete_in_all_columns":
         data = data.dropna()
-    data = data.astype({item: pd.CategoricalDtype(own) for item, own in known["categories"].items()})
+    data = data.astype(
+        {item: pd.CategoricalDtype(own) for item, own in known["categories"].items()}
+    )
     missing = "fiml" if known["rows"] == "fiml" else "drop"
-    model = LCRegression.from_formula(known["formula"], data, indicators=known["indicators"], n_classes=known["n_classes"], missing=missing)
+    model = LCRegression.from_formula(
+        known["formula"],
+        data,
+        indicators=known["indicators"],
+        n_classes=known["n_classes"],
+        missing=missing,
+    )
     res = model.fit()
     assert (res.nobs, res.k_params) == (known["nobs"], known["k_params"])
-    for name, tolerance in {"llf": 1e-6, "aic": 1e-5, "bic": 1e-5, "g2": 1e-4, "chi2": 2e-3}.items():
+    for name, tolerance in {
+        "llf": 1e-6,
+        "aic": 1e-5,
+        "bic": 1e-5,
+        "g2": 1e-4,
+        "chi2": 2e-3,
+    }.items():
         if name in known:
             assert getattr(res, name) == pytest.approx(known[name], abs=tolerance)
     for name in ("class_shares", "coefs", "item_probs"):
@@ -54,7 +68,12 @@ def test_fit_follows_the_authors_runs(reference, n_classes, method):
     model = workloads.election(n_classes).model()
     for start, (_, run) in zip(starts[:5], runs.iterrows(), strict=False):
         info = model.fit(model.pack_params(*start), method, **table1.AS_PUBLISHED).mle_retvals
-        assert_allclose(info["llf_history"][[0, 1, 2, 10, -1]], run["llf_0":"llf_final"].astype(float), rtol=0, atol=1e-7)
+        assert_allclose(
+            info["llf_history"][[0, 1, 2, 10, -1]],
+            run["llf_0":"llf_final"].astype(float),
+            rtol=0,
+            atol=1e-7,
+        )
         assert abs(info["iterations"] - run["iterations"]) <= 5
 
 
@@ -83,14 +102,18 @@ def test_table_1_counts(reference, algorithm, decays, local, slack):
         assert_allclose([run.value for run in runs], known["llf_final"], rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(("n_classes", "gaps"), [(2, ["17.672", "12.200"]), (3, ["42.224", "39.104"])])
+@pytest.mark.parametrize(
+    ("n_classes", "gaps"), [(2, ["17.672", "12.200"]), (3, ["42.224", "39.104"])]
+)
 def test_three_step_gaps(reference, n_classes, gaps):
     starts = table1.read_starts(reference / "paper_starts.json", n_classes)[:3]
     rows, _ = table1.table(n_classes, starts, table1.STEPWISE, n_jobs=1)
     assert [row["median gap"] for row in rows] == gaps
 
 
-@pytest.mark.parametrize(("n_classes", "best"), [(4, -10395.7257), (5, -10179.1362), (6, -10049.1916)])
+@pytest.mark.parametrize(
+    ("n_classes", "best"), [(4, -10395.7257), (5, -10179.1362), (6, -10049.1916)]
+)
 def test_default_fit_finds_the_best_known_maximum(reference, n_classes, best):
     model = workloads.election(n_classes).model()
     for seed in range(2):

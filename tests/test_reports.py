@@ -15,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 
 from lcreg import LCRegression, compare_classes
 
-LABELS = ["<b>x</b>", "a & b", "5%_off", "$1 to $\\oops{", "a, \"b\"", "=1+1", "[x] ~^#|"]
+LABELS = ["<b>x</b>", "a & b", "5%_off", "$1 to $\\oops{", 'a, "b"', "=1+1", "[x] ~^#|"]
 
 
 @pytest.fixture(scope="module")
@@ -30,7 +30,13 @@ def hostile(survey_master):
 
 
 def summaries(res):
-    return [res.summary(), res.summary2(), res.get_margeff().summary(), res.distal("<u>$^$").summary(), res.distal("g").summary()]
+    return [
+        res.summary(),
+        res.summary2(),
+        res.get_margeff().summary(),
+        res.distal("<u>$^$").summary(),
+        res.distal("g").summary(),
+    ]
 
 
 def test_the_summary_has_every_part(res):
@@ -39,9 +45,16 @@ def test_the_summary_has_every_part(res):
     assert isinstance(summary, Summary)
     assert max(map(len, text.splitlines())) == 80
     parts = [
-        f"{res.llf:.3f}", f"{res.sabic:.3f}", "class 2 against class 1", f"{res.coefs_se.loc['x', 2]:.4f}",
-        "class 3 against class 1", "Class shares", f"{res.class_shares[3]:.3f}", "Item probabilities",
-        f"{res.item_probs.loc[('a', 'lo'), 2]:.3f} ({res.item_probs_se.loc[('a', 'lo'), 2]:.3f})", "observed information",
+        f"{res.llf:.3f}",
+        f"{res.sabic:.3f}",
+        "class 2 against class 1",
+        f"{res.coefs_se.loc['x', 2]:.4f}",
+        "class 3 against class 1",
+        "Class shares",
+        f"{res.class_shares[3]:.3f}",
+        "Item probabilities",
+        f"{res.item_probs.loc[('a', 'lo'), 2]:.3f} ({res.item_probs_se.loc[('a', 'lo'), 2]:.3f})",
+        "observed information",
     ]
     places = [text.index(part) for part in parts]
     assert places == sorted(places)
@@ -58,14 +71,18 @@ def test_tiny_coefficients_keep_their_digits(make, survey):
 def varied(request):
     n_classes, sizes = request.param
     work = workloads.synthetic(3000, sizes, n_classes, 1, 0.5, seed=3)
-    data = work.data[work.items].add_suffix(": a very long question that runs on and on, as questions in surveys tend to do")
-    return LCRegression(data, work.data[["x0"]].assign(const=1), n_classes).fit(n_starts=2, smoothing=1)
+    data = work.data[work.items].add_suffix(
+        ": a very long question that runs on and on, as questions in surveys tend to do"
+    )
+    return LCRegression(data, work.data[["x0"]].assign(const=1), n_classes).fit(
+        n_starts=2, smoothing=1
+    )
 
 
 def test_many_classes_and_long_labels_stay_within_100_columns(varied):
     text = str(varied.summary())
     assert max(map(len, text.splitlines())) <= 100
-    assert text.count("tend to do") >= len(varied.model.categories)
+    assert " ".join(text.split()).count("surveys tend to do") >= len(varied.model.categories)
 
 
 def test_html_is_escaped(hostile):
@@ -86,20 +103,36 @@ def test_html_is_escaped(hostile):
 
 
 def test_csv_is_quoted_and_holds_no_formula(hostile):
-    cells = [cell for s in summaries(hostile) for row in csv.reader(io.StringIO(s.as_csv())) for cell in row]
+    cells = [
+        cell
+        for s in summaries(hostile)
+        for row in csv.reader(io.StringIO(s.as_csv()))
+        for cell in row
+    ]
     assert all(label in cells or f"'{label}" in cells for label in LABELS)
     assert not any(cell.startswith("=") for cell in cells)
     assert f"{hostile.llf:.3f}" in cells
 
 
 def test_latex_is_escaped_and_compiles(hostile, tmp_path):
-    body = "\n".join(s.as_latex() for s in [*summaries(hostile), compare_classes(hostile.model, [1, 2]).summary()])
+    body = "\n".join(
+        s.as_latex()
+        for s in [*summaries(hostile), compare_classes(hostile.model, [1, 2]).summary()]
+    )
     assert r"5\%\_off" in body
     assert r"\$1 to \$\textbackslash{}oops\{" in body
     if not shutil.which("pdflatex"):
         pytest.skip("pdflatex is not installed")
-    (tmp_path / "a.tex").write_text(rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}")
-    done = subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True, text=True, stdin=subprocess.DEVNULL)
+    (tmp_path / "a.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
+    )
+    done = subprocess.run(
+        ["pdflatex", "-halt-on-error", "a.tex"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+    )
     assert done.returncode == 0, done.stdout
 
 
@@ -124,14 +157,27 @@ def test_plots_of_many_shapes(varied, pyplot):
 
 def test_plots_show_the_estimates_in_each_class_colour(res, survey, pyplot):
     profiles = res.plot_profiles(["y1", "y2"]).axes[0]
-    curves, levels, forest = (f.axes[0] for f in (res.plot_class_probs("x"), res.plot_class_probs("g"), res.plot_coefs()))
+    curves, levels, forest = (
+        f.axes[0] for f in (res.plot_class_probs("x"), res.plot_class_probs("g"), res.plot_coefs())
+    )
     assert_allclose(profiles.lines[1].get_ydata(), res.item_probs.loc[[("y1", 1), ("y2", 1)], 2])
-    assert_allclose(profiles.collections[1].get_segments()[1][:, 1], res.item_probs_conf_int().loc[("y2", 1, 2)])
-    assert curves.lines[1].get_ydata()[0] == pytest.approx(res.predict(survey.assign(x=survey["x"].min()))[2].mean())
-    assert levels.lines[1].get_ydata()[2] == pytest.approx(res.predict(survey.assign(g="r"))[2].mean())
+    assert_allclose(
+        profiles.collections[1].get_segments()[1][:, 1], res.item_probs_conf_int().loc[("y2", 1, 2)]
+    )
+    assert curves.lines[1].get_ydata()[0] == pytest.approx(
+        res.predict(survey.assign(x=survey["x"].min()))[2].mean()
+    )
+    assert levels.lines[1].get_ydata()[2] == pytest.approx(
+        res.predict(survey.assign(g="r"))[2].mean()
+    )
     assert_allclose(forest.lines[0].get_xdata(), res.coefs[2][1:])
-    assert profiles.lines[1].get_color() == curves.lines[1].get_color() == forest.lines[0].get_color()
-    assert_allclose(res.plot_profiles(["a"], category="lo").axes[0].lines[0].get_ydata(), res.item_probs.loc[("a", "lo"), 1])
+    assert (
+        profiles.lines[1].get_color() == curves.lines[1].get_color() == forest.lines[0].get_color()
+    )
+    assert_allclose(
+        res.plot_profiles(["a"], category="lo").axes[0].lines[0].get_ydata(),
+        res.item_probs.loc[("a", "lo"), 1],
+    )
     assert np.diff(res.plot_convergence().axes[0].lines[0].get_ydata()).min() >= 0
     comparison = compare_classes(res.model, [1, 2], n_starts=1)
     assert_allclose(comparison.plot("bic").axes[0].lines[0].get_ydata(), comparison.table["bic"])

@@ -31,21 +31,37 @@ def test_delta_method_agrees_with_numerical_differences(res, survey, monkeypatch
     res, model, new = res.reorder([2, 3, 1]), res.model, survey[:4]
     checks = [
         (res.item_probs_se, lambda p: np.vstack(oracle.tables(model, p)[1])),
-        (res.class_shares_se, lambda p: oracle.prior(model.exog, oracle.tables(model, p)[0]).mean(0)),
-        (res.get_prediction(new).se, lambda p: oracle.prior(model.exog[:4], oracle.tables(model, p)[0])),
+        (
+            res.class_shares_se,
+            lambda p: oracle.prior(model.exog, oracle.tables(model, p)[0]).mean(0),
+        ),
+        (
+            res.get_prediction(new).se,
+            lambda p: oracle.prior(model.exog[:4], oracle.tables(model, p)[0]),
+        ),
     ]
     for errors, function in checks:
         assert_allclose(errors, oracle.delta_errors(function, res), rtol=1e-6)
 
 
 def test_figures_follow_their_definitions(res):
-    posterior = oracle.posterior(res.model.endog, res.model.exog, *oracle.tables(res.model, res.params))
+    posterior = oracle.posterior(
+        res.model.endog, res.model.exog, *oracle.tables(res.model, res.params)
+    )
     n, k, spread = 900, 2 * 4 + 3 * 11, -(posterior * np.log(posterior)).sum()
     assert_allclose(res.posterior, posterior, atol=1e-12)
     assert (res.predicted_class == posterior.argmax(axis=1) + 1).all()
     assert (res.nobs, res.k_params, res.df_resid) == (n, k, n - k)
-    penalties = [2 * k, k * np.log(n), k * np.log((n + 2) / 24), k * np.log(n) + k, k * np.log(n) + 2 * spread]
-    assert_allclose([res.aic, res.bic, res.sabic, res.caic, res.icl], np.array(penalties) - 2 * res.llf)
+    penalties = [
+        2 * k,
+        k * np.log(n),
+        k * np.log((n + 2) / 24),
+        k * np.log(n) + k,
+        k * np.log(n) + 2 * spread,
+    ]
+    assert_allclose(
+        [res.aic, res.bic, res.sabic, res.caic, res.icl], np.array(penalties) - 2 * res.llf
+    )
     assert res.entropy == pytest.approx(1 - spread / (n * np.log(3)))
     assert {"class2.x", "class3.g[T.q]", "class1.a[lo]", "class3.b[4]"} < set(res.params.index)
     assert res.coefs[1].eq(0).all()
@@ -56,7 +72,9 @@ def test_one_class_is_the_margins(make, survey):
     res = make(n_classes=1).fit()
     shares = survey["a"].value_counts(normalize=True).sort_index()
     assert_allclose(res.item_probs.loc["a", 1], shares)
-    assert_allclose(res.item_probs_se.loc["a", 1], np.sqrt(shares * (1 - shares) / survey["a"].count()))
+    assert_allclose(
+        res.item_probs_se.loc["a", 1], np.sqrt(shares * (1 - shares) / survey["a"].count())
+    )
     assert "covariates have no effect" in str(res.summary())
     assert np.isnan(res.entropy)
     assert (res.predict(survey[:2]) == 1).all().all()
@@ -77,14 +95,18 @@ def test_string_hypotheses(res):
     cov, names = res.cov_params(), ["class2.x", "class3.x"]
     gap, block = res.params[names].to_numpy(), cov.loc[names, names].to_numpy()
     single, joint = res.t_test("class2.x = class3.x"), res.wald_test("class2.x = class3.x = 0")
-    assert single.tvalue.item() == pytest.approx((gap[0] - gap[1]) / np.sqrt(block @ [1, -1] @ [1, -1]))
+    assert single.tvalue.item() == pytest.approx(
+        (gap[0] - gap[1]) / np.sqrt(block @ [1, -1] @ [1, -1])
+    )
     assert joint.statistic == pytest.approx(gap @ np.linalg.solve(block, gap))
     assert res.f_test("class2.x = class3.x = 0").fvalue == pytest.approx(joint.statistic / 2)
     assert res.t_test("class2.g[T.q] = 0").pvalue == pytest.approx(res.pvalues["class2.g[T.q]"])
     terms = res.wald_test_terms(combine_terms=["g"]).table
     assert terms["df_constraint"].tolist() == [2, 4, 2, 4]
     assert terms.loc["x", "statistic"] == pytest.approx(joint.statistic)
-    assert_allclose(res.reorder([2, 3, 1]).wald_test_terms().table, res.wald_test_terms().table, rtol=1e-6)
+    assert_allclose(
+        res.reorder([2, 3, 1]).wald_test_terms().table, res.wald_test_terms().table, rtol=1e-6
+    )
     assert_allclose(res.cov_params(np.eye(res.k_params)[:2]), res.cov_params(column=[0, 1]))
     with pytest.raises(ValueError, match="named as in params"):
         res.t_test("class9.x = 0")
@@ -103,18 +125,35 @@ def test_revealed_classes_give_a_multinomial_logit(revealed):
         ours, theirs = res.get_margeff(at), logit.get_margeff(at)
         assert_allclose(ours.margeff, theirs.margeff, atol=1e-7)
         assert_allclose(ours.margeff_se, theirs.margeff_se, rtol=1e-5)
-    assert_allclose(res.get_margeff(dummy=True).margeff.iloc[1], logit.get_margeff(dummy=True).margeff[1], atol=1e-7)
+    assert_allclose(
+        res.get_margeff(dummy=True).margeff.iloc[1],
+        logit.get_margeff(dummy=True).margeff[1],
+        atol=1e-7,
+    )
 
 
 def test_marginal_effects_follow_a_variable_through_its_terms(make, survey):
     model = make("~ x * g + np.log(age) + I(x ** 2)", sample_weights="w")
     res = model.fit(n_starts=3)
-    changes = [({"x": survey["x"] + 1e-4}, {"x": survey["x"] - 1e-4}), ({"age": survey["age"] + 1e-4}, {"age": survey["age"] - 1e-4}), ({"g": "r"}, {"g": "p"})]
-    designs = [[model._sample.design.matrix(model._sample.design.read(survey.assign(**c))[0]) for c in pair] for pair in changes]
+    changes = [
+        ({"x": survey["x"] + 1e-4}, {"x": survey["x"] - 1e-4}),
+        ({"age": survey["age"] + 1e-4}, {"age": survey["age"] - 1e-4}),
+        ({"g": "r"}, {"g": "p"}),
+    ]
+    designs = [
+        [
+            model._sample.design.matrix(model._sample.design.read(survey.assign(**c))[0])
+            for c in pair
+        ]
+        for pair in changes
+    ]
 
     def effects(params):
         beta = oracle.tables(model, params)[0]
-        gaps = [np.average(oracle.prior(a, beta) - oracle.prior(b, beta), 0, survey["w"]) for a, b in designs]
+        gaps = [
+            np.average(oracle.prior(a, beta) - oracle.prior(b, beta), 0, survey["w"])
+            for a, b in designs
+        ]
         return gaps / np.array([[2e-4], [2e-4], [1]])
 
     found, rows = res.get_margeff(), ["x", "age", "g[r vs p]"]
@@ -134,12 +173,19 @@ def test_odds_ratios_and_intervals(res, survey):
     ratios = res.odds_ratios(0.1).loc[(2, "x")]
     assert_allclose(np.log(ratios[:3]), [res.coefs.loc["x", 2], *res.conf_int(0.1).loc["class2.x"]])
     frame = res.get_prediction(survey[:3].assign(x=[-9, 0, 9])).summary_frame()
-    pairs = [(frame, frame["predicted"]), (res.item_probs_conf_int(), np.ravel(res.item_probs)), (res.class_shares_conf_int(), res.class_shares)]
+    pairs = [
+        (frame, frame["predicted"]),
+        (res.item_probs_conf_int(), np.ravel(res.item_probs)),
+        (res.class_shares_conf_int(), res.class_shares),
+    ]
     for limits, value in pairs:
         assert ((limits["ci_lower"] > 0) & (limits["ci_lower"] < value)).all()
         assert ((value < limits["ci_upper"]) & (limits["ci_upper"] < 1)).all()
     # For a binary item the interval is that of its one log-odds.
-    assert_allclose(res.item_probs_conf_int().loc[("y2", 1, 1)], stats.logistic.cdf(res.conf_int().loc["class1.y2[1]"]))
+    assert_allclose(
+        res.item_probs_conf_int().loc[("y2", 1, 1)],
+        stats.logistic.cdf(res.conf_int().loc["class1.y2[1]"]),
+    )
 
 
 def test_likelihood_ratio_test(res, make, survey):
@@ -165,7 +211,9 @@ def test_prediction_on_new_rows(res, survey):
         for rows in (survey[:1], survey[survey["g"] == "q"], survey.iloc[::-1, ::-1]):
             assert_frame_equal(res.predict(rows, which), known.loc[rows.index])
         assert_allclose(res.predict(survey.iloc[5], which), known[5:6])
-    assert_allclose(res.predict({"g": " q", "x": 1}), res.predict(pd.DataFrame({"x": [1.0], "g": ["q"]})))
+    assert_allclose(
+        res.predict({"g": " q", "x": 1}), res.predict(pd.DataFrame({"x": [1.0], "g": ["q"]}))
+    )
     gap = survey[:3].assign(x=[np.nan, 1, 2])
     assert res.predict(gap, "class").isna().tolist() == [True, False, False]
     assert res.get_prediction(gap).se.isna().all(axis=1).tolist() == [True, False, False]

@@ -31,7 +31,9 @@ def assert_same(a, b):
 
 @pytest.fixture(scope="module")
 def rich(make):
-    return make(FORMULA, sample_weights="w").fit(n_starts=2, cov_type="cluster", cov_kwds={"groups": "psu"})
+    return make(FORMULA, sample_weights="w").fit(
+        n_starts=2, cov_type="cluster", cov_kwds={"groups": "psu"}
+    )
 
 
 def test_every_way_of_copying_keeps_everything(rich, make, survey, tmp_path):
@@ -40,7 +42,12 @@ def test_every_way_of_copying_keeps_everything(rich, make, survey, tmp_path):
         stream = io.BytesIO()
         res.save(stream)
         stream.seek(0)
-        copies = sm.load(tmp_path / "fit"), type(res).load(stream), pickle.loads(pickle.dumps(res)), copy.deepcopy(res)
+        copies = (
+            sm.load(tmp_path / "fit"),
+            type(res).load(stream),
+            pickle.loads(pickle.dumps(res)),
+            copy.deepcopy(res),
+        )
         for other in copies:
             assert_same(other, res)
         assert_allclose(other.distal(survey["out"]).se, res.distal("out").se)
@@ -63,7 +70,9 @@ def test_a_new_process_predicts_the_same(rich, survey, tmp_path):
     rich.save(tmp_path / "fit", remove_data=True)
     survey[:20].to_csv(tmp_path / "new.csv")
     script = "import pickle, pandas; print(pickle.load(open('fit', 'rb')).predict(pandas.read_csv('new.csv'), 'posterior').values.tolist())"
-    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
+    )
     assert_allclose(json.loads(done.stdout), rich.posterior[:20], atol=1e-12)
 
 
@@ -71,7 +80,9 @@ def test_a_new_process_predicts_the_same(rich, survey, tmp_path):
     "index",
     [
         lambda d: pd.MultiIndex.from_frame(d[["g", "psu"]]),
-        lambda d: pd.date_range("2020-01-01", periods=900, tz="Europe/Oslo", name="day")._with_freq(None),
+        lambda d: pd.date_range("2020-01-01", periods=900, tz="Europe/Oslo", name="day")._with_freq(
+            None
+        ),
         lambda d: pd.period_range("2020-01", periods=900, freq="M"),
         lambda d: pd.Index("id" + d.index.astype(str)),
         lambda d: pd.CategoricalIndex(d["g"]),
@@ -79,7 +90,9 @@ def test_a_new_process_predicts_the_same(rich, survey, tmp_path):
     ],
 )
 def test_labels_and_indexes_survive(make, survey, index):
-    data = survey.assign(b=pd.cut(survey["b"], [0, 1, 2, 4]), y2=survey["y2"] == 1, d=survey["x"] > 0)
+    data = survey.assign(
+        b=pd.cut(survey["b"], [0, 1, 2, 4]), y2=survey["y2"] == 1, d=survey["x"] > 0
+    )
     res = make("~ d + standardize(age)", data.set_axis(index(survey))).fit(n_starts=1)
     other = pickle.loads(pickle.dumps(res))
     assert_same(other, res)
@@ -105,7 +118,10 @@ def test_remove_data_leaves_no_row_and_harms_no_other_fit(make, survey, method):
         model = make("~ center(x) + g", data, sample_weights="w")
         return getattr(model, method)(n_starts=2, cov_type="cluster", cov_kwds={"groups": "psu"})
 
-    res, larger = fitted(survey.set_axis("secret" + survey.index.astype(str))), fitted(pd.concat([survey] * 3))
+    res, larger = (
+        fitted(survey.set_axis("secret" + survey.index.astype(str))),
+        fitted(pd.concat([survey] * 3)),
+    )
     model, text, sibling = res.model, str(res.summary()), res.reorder([1, 2, 3])
     assert len(res.posterior) == 900
     res.remove_data()

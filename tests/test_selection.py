@@ -16,7 +16,9 @@ from lcreg import LCRegression, _fitting, compare_classes
 from lcreg.inference._parametric import _draw_table
 from lcreg.inference._vuong import weighted_chi2_sf
 
-unidentified = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning")
+unidentified = pytest.mark.filterwarnings(
+    "ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning"
+)
 
 
 def test_table_summary_and_best(res):
@@ -37,7 +39,9 @@ def test_table_summary_and_best(res):
 
 @unidentified
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
-@pytest.mark.parametrize("options", [{}, {"maxiter": 2}, {"method": "em-mm", "accelerate": False, "maxiter": 9}])
+@pytest.mark.parametrize(
+    "options", [{}, {"maxiter": 2}, {"method": "em-mm", "accelerate": False, "maxiter": 9}]
+)
 def test_llf_never_falls_as_classes_are_added(make, options):
     table = compare_classes(make("~ 1"), [1, 2, 3, 4, 6, 7], n_starts=1, **options).table
     assert table["llf"].diff().min() > -1e-8
@@ -74,19 +78,27 @@ def test_vuong_moments_follow_their_formula(make):
     zero = np.zeros((len(small), len(large)))
     matrix = scores.T @ scores @ np.block([[-small, zero], [zero.T, large]])
     moments = [np.trace(matrix), np.sqrt(2 * np.trace(matrix @ matrix))]
-    assert_allclose(comparison.table.loc[3, ["vlmr_mean", "vlmr_sd"]].astype(float), moments, rtol=1e-6)
+    assert_allclose(
+        comparison.table.loc[3, ["vlmr_mean", "vlmr_sd"]].astype(float), moments, rtol=1e-6
+    )
 
 
 def test_weighted_chi_square_tail():
     for df, x in itertools.product([1, 2, 7, 200], [0.01, 1, 8, 150, 260, 900]):
-        assert weighted_chi2_sf(3 * x, np.full(df, 3.0)) == pytest.approx(stats.chi2.sf(x, df), rel=1e-3)
+        assert weighted_chi2_sf(3 * x, np.full(df, 3.0)) == pytest.approx(
+            stats.chi2.sf(x, df), rel=1e-3
+        )
     for x in (-3, 0, 0.5, 20):  # the difference of two exponentials
-        assert weighted_chi2_sf(x, np.array([1.0, 1, -1, -1])) == pytest.approx(stats.laplace.sf(x, scale=2), rel=1e-3)
+        assert weighted_chi2_sf(x, np.array([1.0, 1, -1, -1])) == pytest.approx(
+            stats.laplace.sf(x, scale=2), rel=1e-3
+        )
     rng = np.random.default_rng(0)
     weights = rng.normal(0.2, 1, 150)
     draws = rng.chisquare(1, (40_000, 150)) @ weights
     for level in (0.05, 0.5, 0.95):
-        assert weighted_chi2_sf(np.quantile(draws, level), weights) == pytest.approx(1 - level, abs=0.01)
+        assert weighted_chi2_sf(np.quantile(draws, level), weights) == pytest.approx(
+            1 - level, abs=0.01
+        )
 
 
 def test_replicates_keep_covariates_and_missing_answers(res):
@@ -126,7 +138,12 @@ def test_table_fit_against_the_full_table(survey):
     model, complete = res.model, survey[items].notna().all(axis=1).to_numpy()
     beta, pi = oracle.tables(model, res.params)
     patterns = np.array(list(itertools.product(*(range(len(p)) for p in pi))), dtype=float)
-    expected = np.array([oracle.joint(np.tile(y, (complete.sum(), 1)), model.exog[complete], beta, pi).sum() for y in patterns])
+    expected = np.array(
+        [
+            oracle.joint(np.tile(y, (complete.sum(), 1)), model.exog[complete], beta, pi).sum()
+            for y in patterns
+        ]
+    )
     observed = np.array([(model.endog == y).all(axis=1).sum() for y in patterns])
     assert res.chi2 == pytest.approx(stats.chisquare(observed, expected)[0])
     assert res.g2 == pytest.approx(stats.power_divergence(observed, expected, lambda_=0)[0])
@@ -144,14 +161,18 @@ def test_a_sparse_table_gets_a_note_and_a_bootstrap(res, make):
     assert found.sparse
     assert found.table["pvalue"].isna().all()
     assert "too sparse" in str(found.summary())
-    assert found.table.loc["g2", "boot_pvalue"] > 0.05
+    fits = [make(data=res.simulate(rng=seed)).fit(res.params, smoothing=0.1) for seed in range(8)]
+    pvalues = [fit.goodness_of_fit(9).table.loc["g2", "boot_pvalue"] for fit in fits]
+    assert 0.3 < np.mean(pvalues) < 0.8  # 0.55 when the model is true
     assert make(n_classes=1).fit().goodness_of_fit(19).table["boot_pvalue"].eq(0.05).all()
 
 
 def test_bivariate_residuals(res, make, survey):
     both = survey[["a", "b"]].notna().all(axis=1)
     expected = res.item_probs.loc["a"] * res.predict()[both].sum() @ res.item_probs.loc["b"].T
-    chi2 = stats.chisquare(pd.crosstab(survey["a"], survey["b"]).values.ravel(), expected.values.ravel())[0]
+    chi2 = stats.chisquare(
+        pd.crosstab(survey["a"], survey["b"]).values.ravel(), expected.values.ravel()
+    )[0]
     assert_allclose(res.bivariate_residuals().loc[("a", "b")], [chi2 / 6, chi2, 6])
     survey["y6"] = survey["y6"].where(survey.index % 4 > 0, survey["y5"])
     table = make(data=survey).fit().bivariate_residuals(19)
@@ -163,7 +184,11 @@ def test_bivariate_residuals(res, make, survey):
 
 def test_simulating_from_a_fit_recovers_it(res, make, survey):
     data = res.simulate(20_000, rng=0)
-    assert_allclose(pd.crosstab(data["a"], data["true_class"], normalize="columns"), res.item_probs.loc["a"], atol=0.02)
+    assert_allclose(
+        pd.crosstab(data["a"], data["true_class"], normalize="columns"),
+        res.item_probs.loc["a"],
+        atol=0.02,
+    )
     assert_allclose(make(data=data).fit(res.params).coefs, res.coefs, atol=0.15)
     same = res.simulate(keep_missing=True, rng=0)
     assert same["a"].isna().equals(survey["a"].isna())
@@ -177,10 +202,17 @@ def test_simulating_from_stated_parameters(res):
     data = lcreg.simulate(probs, 20_000, class_shares=[0.7, 0.3], rng=0)
     assert data.equals(lcreg.simulate(probs, 20_000, class_shares=[0.7, 0.3], rng=0))
     assert_allclose(data.groupby("true_class")["u"].mean(), [0.9, 0.2], atol=0.02)
-    assert_allclose(data["v"].value_counts(normalize=True, sort=False), [0.38, 0.24, 0.38], atol=0.02)
-    coefs, exog = pd.DataFrame([[0, -1], [0, 2]], ["Intercept", "x"]), pd.DataFrame({"x": [0, 1] * 10_000})
+    assert_allclose(
+        data["v"].value_counts(normalize=True, sort=False), [0.38, 0.24, 0.38], atol=0.02
+    )
+    coefs, exog = (
+        pd.DataFrame([[0, -1], [0, 2]], ["Intercept", "x"]),
+        pd.DataFrame({"x": [0, 1] * 10_000}),
+    )
     data = lcreg.simulate(probs, coefs=coefs, exog=exog, rng=0)
-    assert_allclose((data["true_class"] == 2).groupby(data["x"]).mean(), stats.logistic.cdf([-1, 1]), atol=0.02)
+    assert_allclose(
+        (data["true_class"] == 2).groupby(data["x"]).mean(), stats.logistic.cdf([-1, 1]), atol=0.02
+    )
     assert list(lcreg.simulate(res.item_probs, 5)) == [*res.model.categories, "true_class"]
     with pytest.raises(ValueError, match="'u' must be at least 0"):
         lcreg.simulate({"u": [1.2, 0.2]}, 5)

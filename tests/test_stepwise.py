@@ -62,7 +62,9 @@ def check_against_stacked_equations(method, assignment, model, first, link, last
     rows = equations(method, model, first, assigned, link, outcome)
     solution = np.r_[first.params, errors.ravel(), last]
     assert np.abs(rows(solution).sum(axis=0)).max() < 1e-6
-    influence = np.linalg.solve(oracle.jacobian(lambda u: rows(u).sum(axis=0), solution), rows(solution).T)
+    influence = np.linalg.solve(
+        oracle.jacobian(lambda u: rows(u).sum(axis=0), solution), rows(solution).T
+    )
     return influence[np.r_[-len(last) : 0, 2 : first.k_params]]
 
 
@@ -71,7 +73,9 @@ def test_estimates_and_errors_solve_the_stacked_equations(make, first, survey, m
     link = np.flatnonzero(survey.index % 5 > 0)
     model = make("~ x", survey.iloc[link].reset_index(drop=True))
     res = model.fit_stepwise(method, assignment=assignment, measurement=first)
-    influence = check_against_stacked_equations(method, assignment, model, first, link, res.params[:4])
+    influence = check_against_stacked_equations(
+        method, assignment, model, first, link, res.params[:4]
+    )
     assert_allclose(res.cov_params(), influence @ influence.T, atol=1e-8)
     assert_frame_equal(res.item_probs, first.item_probs, check_exact=True)
     assert res.llf == pytest.approx(model.loglike(res.params), abs=1e-8)
@@ -84,8 +88,14 @@ def test_clusters_reach_every_step(make, first, survey):
     survey["x"] = survey["x"].mask(survey.index % 5 == 0)
     model, link = make("~ x", survey), np.flatnonzero(survey["x"].notna())
     res = model.fit_stepwise(measurement=first, cov_type="cluster", cov_kwds={"groups": "psu"})
-    influence = check_against_stacked_equations("three-step-ml", "modal", model, first, link, res.params[:4])
-    assert_allclose(res.cov_params(), 60 * pd.DataFrame(influence.T).groupby(survey["psu"]).sum().cov(), atol=1e-8)
+    influence = check_against_stacked_equations(
+        "three-step-ml", "modal", model, first, link, res.params[:4]
+    )
+    assert_allclose(
+        res.cov_params(),
+        60 * pd.DataFrame(influence.T).groupby(survey["psu"]).sum().cov(),
+        atol=1e-8,
+    )
 
 
 def test_stepwise_results_offer_the_usual_tools(make, first, survey):
@@ -113,7 +123,9 @@ def test_an_unfit_measurement_is_refused(make, res, first, survey):
         "2 classes": make("~ 1", n_classes=2).fit(n_starts=1),
         "cover every row": make("~ 1", survey[:500]).fit(n_starts=1),
         "same weights": make("~ 1", freq_weights="f").fit(n_starts=1),
-        "only one has 'y1'": LCRegression(survey[["y2", "y5", "y6", "y7", "y8", "a", "b"]], n_classes=3).fit(n_starts=1),
+        "only one has 'y1'": LCRegression(
+            survey[["y2", "y5", "y6", "y7", "y8", "a", "b"]], n_classes=3
+        ).fit(n_starts=1),
     }
     for message, measurement in cases.items():
         with pytest.raises(ValueError, match=message):
@@ -147,15 +159,25 @@ def test_impossible_bch_proportions_are_named(make, first, survey):
     [
         ("two-step", "modal", {"n_steps": 2}),
         ("three-step-bch", "modal", {"n_steps": 3, "correction": "BCH", "assignment": "modal"}),
-        ("three-step-bch", "proportional", {"n_steps": 3, "correction": "BCH", "assignment": "soft"}),
+        (
+            "three-step-bch",
+            "proportional",
+            {"n_steps": 3, "correction": "BCH", "assignment": "soft"},
+        ),
     ],
 )
 def test_against_stepmix(method, assignment, theirs):
     stepmix = pytest.importorskip("stepmix.stepmix")
     work = workloads.three_classes(600, 0.85, np.random.default_rng(0))
     peer = stepmix.StepMix(
-        3, measurement="binary", structural="covariate", structural_params={"method": "newton-raphson", "max_iter": 20},
-        abs_tol=1e-13, random_state=0, progress_bar=0, **theirs,
+        3,
+        measurement="binary",
+        structural="covariate",
+        structural_params={"method": "newton-raphson", "max_iter": 20},
+        abs_tol=1e-13,
+        random_state=0,
+        progress_bar=0,
+        **theirs,
     ).fit(work.data[work.items], work.data[["x"]])
     found = peer.get_parameters()
     beta = found["structural"]["beta"][np.argsort(-found["measurement"]["pis"].mean(axis=1))]
@@ -167,11 +189,18 @@ def test_against_stepmix(method, assignment, theirs):
 def test_distal_means_solve_the_stacked_equations(first, survey, assignment):
     outcome = survey["out"].mask(survey.index % 9 == 0)
     found, link = first.distal(outcome, assignment=assignment), np.flatnonzero(outcome.notna())
-    influence = check_against_stacked_equations("distal", assignment, first.model, first, link, found.estimates, outcome.dropna().to_numpy())[:3]
+    influence = check_against_stacked_equations(
+        "distal", assignment, first.model, first, link, found.estimates, outcome.dropna().to_numpy()
+    )[:3]
     assert_allclose(found.se, np.linalg.norm(influence, axis=1), rtol=1e-6)
-    gaps, spread = np.diff(found.estimates), np.diff(influence, axis=0) @ np.diff(influence, axis=0).T
+    gaps, spread = (
+        np.diff(found.estimates),
+        np.diff(influence, axis=0) @ np.diff(influence, axis=0).T,
+    )
     assert found.statistic == pytest.approx(gaps @ np.linalg.solve(spread, gaps), rel=1e-6)
-    assert found.pairwise.loc[(1, 2), "statistic"] == pytest.approx(gaps[0] ** 2 / spread[0, 0], rel=1e-6)
+    assert found.pairwise.loc[(1, 2), "statistic"] == pytest.approx(
+        gaps[0] ** 2 / spread[0, 0], rel=1e-6
+    )
     assert (found.df, found.nobs, found.n_missing) == (2, 800, 100)
     assert "100 dropped" in str(found.summary())
 
@@ -193,7 +222,10 @@ def test_distal_means_of_a_fit_with_covariates_are_unbiased():
     """Assigning with the covariate would overstate how the classes differ in that covariate."""
     work = workloads.three_classes(30_000, 0.75, np.random.default_rng(0))
     found = workloads.in_true_order(work.model().fit(n_starts=2)).distal("x")
-    assert (abs(found.estimates.to_numpy() - work.data.groupby("truth")["x"].mean()) < 2.5 * found.se.to_numpy()).all()
+    assert (
+        abs(found.estimates.to_numpy() - work.data.groupby("truth")["x"].mean())
+        < 2.5 * found.se.to_numpy()
+    ).all()
 
 
 def test_the_corrections_remove_the_classical_bias():
