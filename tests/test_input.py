@@ -210,7 +210,7 @@ def test_no_complete_row_at_all(make, survey):
     assert res.pattern_counts().empty
     assert res.goodness_of_fit(3).table["boot_pvalue"].isna().all()
     assert np.isnan(res.bivariate_residuals().loc[("y2", "y5"), "bvr"])
-    with pytest.raises(ValueError, match="No usable rows.*missing='fiml'"):
+    with pytest.raises(ValueError, match=r"No usable rows.*missing='fiml'"):
         make(data=survey, missing="drop")
 
 

@@ -181,7 +181,7 @@ def test_plots_show_the_estimates_in_each_class_colour(res, survey, pyplot):
     assert np.diff(res.plot_convergence().axes[0].lines[0].get_ydata()).min() >= 0
     comparison = compare_classes(res.model, [1, 2], n_starts=1)
     assert_allclose(comparison.plot("bic").axes[0].lines[0].get_ydata(), comparison.table["bic"])
-    with pytest.raises(ValueError, match="'x', 'g'|'g', 'x'"):
+    with pytest.raises(ValueError, match=r"'x', 'g'|'g', 'x'"):
         res.plot_class_probs("age")
 
 

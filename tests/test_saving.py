@@ -69,7 +69,10 @@ def test_the_file_names_one_public_class_and_nothing_private(rich):
 def test_a_new_process_predicts_the_same(rich, survey, tmp_path):
     rich.save(tmp_path / "fit", remove_data=True)
     survey[:20].to_csv(tmp_path / "new.csv")
-    script = "import pickle, pandas; print(pickle.load(open('fit', 'rb')).predict(pandas.read_csv('new.csv'), 'posterior').values.tolist())"
+    script = (
+        "import pickle, pandas; res = pickle.load(open('fit', 'rb')); "
+        "print(res.predict(pandas.read_csv('new.csv'), 'posterior').values.tolist())"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
     )
@@ -162,7 +165,7 @@ def test_bad_files_get_clear_errors(res, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(_state, "FORMAT", 2)
         newer = pickle.dumps(res)
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
         LCRegressionResults.load(io.BytesIO(newer))
 
 

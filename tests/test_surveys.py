@@ -161,7 +161,8 @@ def test_clusters_agree_with_r_survey(make, survey, tmp_path):
     )
     script = """library(survey); d <- read.csv("d.csv", na.strings="")
         s <- svydesign(~psu, strata=~stratum, weights=~w, data=d)
-        cat(format(c(SE(svytotal(~s0+s1+s2+s3+s4+s5+s6+s7, s)), SE(svymean(~a, s, na.rm=TRUE))), digits=12))"""
+        totals <- svytotal(~s0+s1+s2+s3+s4+s5+s6+s7, s)
+        cat(format(c(SE(totals), SE(svymean(~a, s, na.rm=TRUE))), digits=12))"""
     done = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, check=True)
     assert_allclose(
         [*res.bse[:8], *single.item_probs_se.loc["a", 1]],

@@ -17,6 +17,7 @@ from ..inference._prediction import logit_interval
 # Okabe and Ito's palette; beyond eight classes the markers tell them apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B800")
 _MARKERS = "os^DvPX*<"
+_MOST_LINES = 5  # more profiles than this are easier to read as dots
 
 
 def _style(r: int) -> dict[str, Any]:
@@ -75,8 +76,11 @@ def _points(
 ) -> None:
     """Draw probabilities (m, R) with intervals, against labels. `upright` lists them downward."""
     places, n = np.arange(len(labels)), values.shape[1]
+    joined = joined and n <= _MOST_LINES
+    for place in [] if joined else places[1::2]:
+        (ax.axhspan if upright else ax.axvspan)(place - 0.5, place + 0.5, color="0.95", zorder=0)
     for r in range(n):
-        at, style = places + _dodge(r, n, 0.6), _style(r)
+        at, style = places + _dodge(r, n, 0.6 if joined else 0.85), _style(r)
         line = (values[:, r], at) if upright else (at, values[:, r])
         ax.plot(*line, linewidth=1 if joined else 0, label=_class_name(shares, r), **style)
         bars = ax.hlines if upright else ax.vlines
