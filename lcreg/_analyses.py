@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from ._checks import MAX_COVARIANCE, generator, job_count, listed, one_of, warn, whole_number
+from ._stepwise import link_rows
 from .data._parameters import category_index, class_index
 from .data._sample import Sample
-from .data._weights import read_clusters
 from .engine._layout import Array, Layout
 from .engine._parallel import workers
 from .inference import _diagnostics
@@ -24,9 +25,9 @@ from .inference._diagnostics import Statistics
 from .inference._distal import class_means, read_outcome
 from .inference._hypotheses import warn_if_untestable, why_no_likelihood_theory
 from .inference._identification import count_cells
+from .inference._later_steps import ASSIGNMENTS
 from .inference._parametric import bootstrap_pvalue, replicate_statistic
 from .inference._record import Fit
-from .inference._two_stage import ASSIGNMENTS
 from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit, _equality_tests
 from .report._summary import count
 
@@ -90,6 +91,7 @@ def bootstrap(
     fit: Fit,
     names: list[str],
     shares: Array,
+    unidentified: dict[str, Array],
     seeds: Array,
     groups: Any,
     strata: Any,
@@ -99,8 +101,12 @@ def bootstrap(
     sample.require_data()
     clusters = fit.clusters
     if groups is not None or strata is not None:
-        rows = (fit.measurement.sample if fit.measurement else sample).rows
-        clusters = read_clusters(rows, {"groups": groups, "strata": strata})
+        design, first = {"groups": groups, "strata": strata}, fit.measurement
+        clusters = (sample if first is None else first.sample).clusters(design)
+        if first is not None:  # rows that were interchangeable now differ by cluster
+            fit = replace(
+                fit, measurement=replace(first, link=link_rows(sample, first.sample, design))
+            )
     done = resample(sample, fit, clusters, whole_number("n_starts", n_starts, 1), seeds)
     failures = dict(Counter(one for one in done if isinstance(one, str)))
     good = [one for one in done if not isinstance(one, str)]
@@ -134,6 +140,10 @@ def bootstrap(
         for (key, index), x in zip(indexes.items(), zip(*flat, strict=True), strict=True)
     }
     replicates = {key: table.iloc[1:].reset_index(drop=True) for key, table in tables.items()}
+    for key, columns in unidentified.items():  # their replicates just stay near where they start
+        replicates[key].loc[:, columns] = np.nan
+    for problem in fit.problems:
+        warn(problem, HessianInversionWarning)
     errors = {key: table.std() for key, table in replicates.items()}
     at_zero = (tables["item_probs"].min() < 1e-6).to_numpy().reshape(n, -1)
     infinite = abs(params_jacobian(layout)) @ np.hstack([np.zeros((n, p)), at_zero]).ravel() > 0
@@ -231,7 +241,8 @@ def table_notes(sample: Sample, fit: Fit, statistics: Statistics) -> tuple[float
     elif sample.weights.kind != "sample":
         if statistics.n_complete < sample.nobs:
             notes.append(
-                f"G2 and chi-square use only the {count(statistics.n_complete)} complete rows."
+                f"G2 and chi-square use only the {count(statistics.n_complete)} complete rows, so "
+                "they also grow if answers are not missing completely at random."
             )
         if sparse:
             notes.append(

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversion
 from ._checks import MAX_COVARIANCE, non_negative, one_of, warn, whole_number
 from ._optimizers import OPTIMIZERS, optimize
 from .data._sample import Sample
-from .data._weights import Clusters, Weights, read_clusters
+from .data._weights import Clusters, Weights
 from .engine._derivatives import Slope, slope_at
 from .engine._layout import Array, Layout, safe_log
 from .engine._loop import Run, iterate
@@ -93,7 +93,7 @@ def check_size(sample: Sample, n_classes: int, cov_type: str) -> None:
 def clusters_for(sample: Sample, cov_type: str, cov_kwds: Any) -> Clusters | None:
     """Read the clusters, if the kind of covariance has any."""
     if cov_type == "cluster":
-        return read_clusters(sample.rows, cov_kwds)
+        return sample.clusters(cov_kwds)
     if cov_kwds:
         raise ValueError(
             "cov_kwds is read only with cov_type='cluster'. Set that, or leave it out."

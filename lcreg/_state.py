@@ -30,8 +30,8 @@ FORMAT = 1
 _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
-        "name formula missing categories design dropped nobs has_constant weights rows codes "
-        "covariates exog",
+        "name formula missing categories design dropped nobs has_constant weights rows sampled "
+        "codes covariates exog",
     ),
     "design": (Design, "names terms variables factors codings namespace row_by_row"),
     "reference": (Reference, "module name"),

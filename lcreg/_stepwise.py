@@ -16,9 +16,10 @@ from .engine._derivatives import slope_at
 from .engine._layout import Array
 from .engine._rules import Method
 from .engine._table import distinct
+from .inference._first_step import FirstStep, stepwise_covariance
 from .inference._identification import find_problems
+from .inference._later_steps import LaterStep
 from .inference._record import Fit, Measurement, Settings, count_clusters
-from .inference._two_stage import FirstStep, LaterStep, stepwise_covariance
 
 
 def on_categories_of(sample: Sample, first: Sample) -> Sample:

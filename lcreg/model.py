@@ -21,9 +21,9 @@ from .engine._estep import classify
 from .engine._layout import Array, Layout
 from .engine._parallel import workers
 from .inference._diagnostics import Statistics
+from .inference._later_steps import ASSIGNMENTS, METHODS
 from .inference._prediction import predict
 from .inference._record import Measurement
-from .inference._two_stage import ASSIGNMENTS, METHODS
 from .results import LCRegressionResults
 
 __all__ = ["LCRegression"]
@@ -212,6 +212,9 @@ class LCRegression(LikelihoodModel):
         -------
         ndarray
         """
+        if isinstance(coefs, pd.DataFrame) and isinstance(item_probs, pd.DataFrame):
+            same_classes = coefs.columns.is_unique and set(coefs) == set(item_probs)
+            coefs = coefs[item_probs.columns] if same_classes else coefs
         return self._layout.pack(
             read_coefs(coefs, self._sample.design.names, self.n_classes),
             read_item_probs(item_probs, self._sample.categories, self.n_classes),
@@ -441,7 +444,7 @@ class LCRegression(LikelihoodModel):
                 method=method,
                 cov_type=cov_type,
                 assignment=None if method == "two-step" else assignment,
-                step1_known=bool(step1_known) or method == "three-step",
+                step1_known=bool(step1_known),
             )
             done = Measurement(first, step1, link, Statistics.of(first, step1.coefs, step1.probs))
             fit = _stepwise.fit_later_steps(sample, done, settings, clusters)

@@ -265,6 +265,8 @@ class LCRegressionResults(LikelihoodModelResults):
         full = self.normalized_cov_params * (scale or 1) if cov_p is None else cov_p
         if r_matrix is None and column is None and other is None:
             return full
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            return self.normalized_cov_params.loc[column, column]
         return super().cov_params(r_matrix, column, None, np.asarray(full), other)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -328,8 +330,12 @@ class LCRegressionResults(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         matrix, values = _hypotheses.read_constraints(list(self.params.index), r_matrix)
-        spread = self._contrast_cov(matrix, cov_p) if invcov is None else np.linalg.pinv(invcov)
-        statistic, df = _hypotheses.wald(matrix @ self.params.to_numpy() - values, spread)
+        gap = matrix @ self.params.to_numpy() - values
+        if cov_p is None and invcov is None:
+            gap, spread = self._covariance.orthonormal(matrix @ params_jacobian(self._layout), gap)
+        else:
+            spread = self._contrast_cov(matrix, cov_p) if invcov is None else np.linalg.pinv(invcov)
+        statistic, df = _hypotheses.wald(gap, spread)
         _hypotheses.warn_if_untestable(statistic, "this hypothesis")
         df = df_constraints or df
         if use_f:
@@ -580,12 +586,21 @@ class LCRegressionResults(LikelihoodModelResults):
         Bootstrap
         """
         seeds, names = _analyses.seeds_for(n_boot, rng, 2), list(self.params.index)
+        lost = {}
+        if self._fit.problems and self._fit.covariance is not None:
+            lost = {
+                "params": self.bse.isna().to_numpy(),
+                "coefs": self.bse.isna().to_numpy()[: self._layout.n_coefs],
+                "item_probs": np.ravel(self.item_probs_se.isna().T),
+                "class_shares": self.class_shares_se.isna().to_numpy(),
+            }
         with workers(_checks.job_count(n_jobs), disp, "Bootstrap"):
             return _analyses.bootstrap(
                 self._sample,
                 self._fit,
                 names,
                 self._statistics.shares,
+                lost,
                 seeds,
                 groups,
                 strata,
@@ -609,6 +624,8 @@ class LCRegressionResults(LikelihoodModelResults):
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
     ) -> pd.DataFrame:
         """Check local independence for each pair of indicators, worst first.
+
+        A pair also shows misfit if one answer goes missing depending on the other.
 
         Parameters
         ----------

@@ -123,3 +123,30 @@ def test_complete_separation(revealed):
         "u + v ~ z", revealed.assign(u=revealed["z"] > 0, v=revealed["z"] > 0)
     )
     assert fit_with_one_warning(model, "'z' separates").coefs_se.isna().all().all()
+
+
+def test_a_ridge_that_ends_on_the_boundary_is_not_hidden():
+    """With two binary items, one class may say yes always, and the fit is still perfect."""
+    table = pd.DataFrame({"u": [0, 0, 1, 1], "v": [0, 1, 0, 1], "n": [32, 8, 18, 42]})
+    model = LCRegression(table, freq_weights="n")
+    start = model.pack_params([[0, 0]], [[0.8, 0], [0.2, 1], [0.8, 0.2], [0.2, 0.8]])
+    res = fit_with_one_warning(
+        model, "not identified", start + np.where(start > 100, -670, 0), accelerate=False
+    )
+    assert res.item_probs.min().min() < 1e-6
+    assert res.class_shares_se.isna().all()
+
+
+def test_probabilities_far_below_the_floor_raise_no_false_alarm(edgy):
+    model = LCRegression(edgy, n_classes=3)
+    best = model.fit()
+    start = model.pack_params(best.coefs, best.item_probs.mask(best.item_probs < 1e-6, 1e-200))
+    assert_allclose(model.fit(start, accelerate=False).item_probs_se, best.item_probs_se, rtol=1e-5)
+
+
+def test_later_analyses_give_unidentified_estimates_no_errors(survey):
+    model = LCRegression(survey[["y2", "y5"]])
+    with pytest.warns(HessianInversionWarning):
+        assert model.fit().bootstrap(5).bse.isna().all()
+    with pytest.warns(HessianInversionWarning):
+        assert model.fit_stepwise(step1_known=True).bse.isna().all()

@@ -198,6 +198,8 @@ def test_missing_policies_and_the_account_of_rows(make, survey, items):
         == make(subset=survey.index[survey["x"] > 0]).nobs
         == (survey["x"] > 0).sum()
     )
+    with pytest.raises(ValueError, match="subset == 1"):
+        make(subset=(survey["x"] > 0).astype(int))
     with pytest.raises(ValueError, match="missing values in 'y1'"):
         make(missing="raise")
 
@@ -268,6 +270,7 @@ def test_a_constant_indicator_changes_nothing(res, survey, items):
         ("~ x +", {}, "cannot be read"),
         ("~ x + a", {}, "'a' is both an indicator and a covariate"),
         ("y1 + y2 ~ x", {}, "indicators is given too"),
+        ("~ C + C(g)", {"C": 1}, "'C' as a column and as a function"),
         ("~ 0", {}, "no column"),
         (
             "~ x",

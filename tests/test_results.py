@@ -226,9 +226,10 @@ def test_prediction_on_new_rows(res, survey):
         res.predict(survey.drop(columns="x"))
 
 
-def test_a_term_that_depends_on_the_sample_is_not_applied_to_new_rows(make, survey):
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "np.minimum(x, x.quantile(0.99))"])
+def test_a_term_that_depends_on_the_sample_is_not_applied_to_new_rows(make, survey, term):
     with pytest.raises(ValueError, match=r"center\(x\)"):
-        make("~ I(x - x.mean())").fit(n_starts=1).predict(survey[:5])
+        make(f"~ {term}").fit(n_starts=1).predict(survey[:5])
 
 
 def test_without_a_covariance(res):
@@ -246,3 +247,35 @@ def test_a_fit_leaves_the_model_as_it_was(make):
     model.fit(n_starts=2, cov_type="HC0")
     assert vars(model).keys() == before.keys()
     assert all(vars(model)[name] is value for name, value in before.items())
+
+
+def test_wald_tests_do_not_depend_on_the_covariates_scale(make, survey):
+    found = []
+    for origin in (0, 2015):
+        data = survey.assign(t=(3 * survey["x"]).round() + origin)
+        res = make("~ t + I(t ** 2) + I(t ** 3)", data).fit(n_starts=2)
+        names = [name for name in res.params.index[:8] if "Intercept" not in name]
+        found.append(res.wald_test(" = ".join([*names, "0"])))
+    assert found[0].df_denom == found[1].df_denom == 6
+    assert found[1].statistic == pytest.approx(found[0].statistic, rel=1e-4)
+    assert res.wald_test("class2.t = 0, 2 * class2.t = 0").df_denom == 1
+    with pytest.raises(ValueError, match="contradict"):
+        res.wald_test("class2.t = 0, class2.t = 1")
+
+
+@pytest.mark.parametrize(
+    "term", ["I(1 * (age >= 50))", "np.floor(age / 10)", "I((age >= 50) * age)"]
+)
+def test_a_numeric_step_gets_no_derivative(make, survey, term):
+    res = make(f"~ np.abs(x) + {term}", survey.assign(age=survey["age"].round())).fit(n_starts=1)
+    with pytest.warns(UserWarning, match="'age' has no marginal effect"):
+        assert res.get_margeff().margeff.index.tolist() == ["x"]
+
+
+def test_labels_are_never_matched_by_position(res, survey):
+    with pytest.raises(ValueError, match="indexes of endog and exog differ"):
+        res.predict(survey, "class", endog=survey[::-1])
+    assert_allclose(
+        res.model.pack_params(res.coefs[[2, 3, 1]], res.item_probs), res.params, atol=1e-12
+    )
+    assert res.cov_params(column="class2.x") == pytest.approx(res.bse["class2.x"] ** 2)

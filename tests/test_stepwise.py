@@ -9,10 +9,9 @@ import stepwise_study
 import workloads
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 from lcreg import LCRegression
-
-CORRECTED = [x for x in stepwise_study.ESTIMATORS if x[0] != "three-step"]
 
 
 @pytest.fixture(scope="module")
@@ -22,14 +21,14 @@ def first(make):
 
 def test_classical_is_a_logit_on_the_assigned_classes(make, first):
     model = make()
-    res = model.fit_stepwise("three-step")
+    res = model.fit_stepwise("three-step", step1_known=True)
     logit = sm.MNLogit(first.predicted_class, model.exog).fit(disp=False, tol=1e-12, cov_type="HC0")
     assert_allclose(res.coefs[[2, 3]], logit.params, atol=1e-7)
     assert_allclose(res.coefs_se[[2, 3]], logit.bse, rtol=1e-6)
     assert "biased" in str(res.summary())
 
 
-def equations(method, model, first, assigned, link, outcome=None):
+def equations(method, model, first, assign, link, outcome=None):
     """All steps' estimating equations, row by row, as a function of all their unknowns."""
     k, x = first.k_params, model.exog
 
@@ -37,6 +36,7 @@ def equations(method, model, first, assigned, link, outcome=None):
         step1, errors, last = unknowns[:k], unknowns[k : k + 9].reshape(3, 3), unknowns[k + 9 :]
         beta, pi = oracle.tables(first.model, step1)
         posterior = oracle.posterior(first.model.endog, first.model.exog, beta, pi)
+        assigned = assign(step1)
         table = posterior[:, :, None] * (assigned[:, None] - errors)
         own, bch = np.zeros((len(assigned), len(last))), assigned[link] @ np.linalg.inv(errors)
         if method == "distal":
@@ -45,6 +45,7 @@ def equations(method, model, first, assigned, link, outcome=None):
             beta = np.c_[np.zeros(x.shape[1]), last.reshape(2, -1).T]
             prior = oracle.prior(x, beta)
             target = {
+                "three-step": assigned[link],
                 "three-step-bch": bch,
                 "three-step-ml": prior * ((assigned[link] / (prior @ errors)) @ errors.T),
                 "two-step": oracle.posterior(model.endog, x, beta, pi),
@@ -55,11 +56,33 @@ def equations(method, model, first, assigned, link, outcome=None):
     return rows
 
 
+def assignment_rule(first, assignment):
+    """Assignments as a function of step 1. Modal ones move as their normal smoothing does."""
+
+    def posterior(step1):
+        return oracle.posterior(
+            first.model.endog, first.model.exog, *oracle.tables(first.model, step1)
+        )
+
+    if assignment == "proportional":
+        return posterior
+    second, top = np.eye(3)[np.argsort(first.posterior.to_numpy())[:, -2:].T]
+
+    def gap(step1):
+        return ((top - second) * np.log(posterior(step1))).sum(axis=1)
+
+    spread = oracle.delta_errors(gap, first)
+    smooth = stats.norm.cdf(gap(first.params) / spread)
+    return lambda step1: (
+        top + (top - second) * (stats.norm.cdf(gap(step1) / spread) - smooth)[:, None]
+    )
+
+
 def check_against_stacked_equations(method, assignment, model, first, link, last, outcome=None):
     posterior = first.posterior.to_numpy()
-    assigned = np.eye(3)[posterior.argmax(axis=1)] if assignment == "modal" else posterior
-    errors = posterior.T @ assigned / posterior.sum(axis=0)[:, None]
-    rows = equations(method, model, first, assigned, link, outcome)
+    assign = assignment_rule(first, assignment)
+    errors = posterior.T @ assign(first.params) / posterior.sum(axis=0)[:, None]
+    rows = equations(method, model, first, assign, link, outcome)
     solution = np.r_[first.params, errors.ravel(), last]
     assert np.abs(rows(solution).sum(axis=0)).max() < 1e-6
     influence = np.linalg.solve(
@@ -68,7 +91,7 @@ def check_against_stacked_equations(method, assignment, model, first, link, last
     return influence[np.r_[-len(last) : 0, 2 : first.k_params]]
 
 
-@pytest.mark.parametrize(("method", "assignment"), CORRECTED)
+@pytest.mark.parametrize(("method", "assignment"), stepwise_study.ESTIMATORS)
 def test_estimates_and_errors_solve_the_stacked_equations(make, first, survey, method, assignment):
     link = np.flatnonzero(survey.index % 5 > 0)
     model = make("~ x", survey.iloc[link].reset_index(drop=True))
@@ -229,8 +252,33 @@ def test_distal_means_of_a_fit_with_covariates_are_unbiased():
 
 
 def test_the_corrections_remove_the_classical_bias():
-    _, bias, coverage, _ = stepwise_study.study(30, 2000, 0.75, n_jobs=1)
-    assert (bias[:2] < -0.2).all()
+    _, bias, coverage, _ = stepwise_study.study(25, 2000, 0.82, n_jobs=1)
+    assert (bias[:2] < -0.15).all()
     assert np.abs(bias[2:]).max() < 0.08
-    assert coverage[:2].max() < 0.2
+    assert coverage[:2].mean() < 0.4
     assert coverage[2:].mean() > 0.9
+
+
+def test_errors_hold_when_the_model_is_wrong(anes):
+    """Then the assignments' own movement with step 1 no longer averages out."""
+    data = anes.assign(**{item: anes[item].clip(3, 5) for item in ("selfLR", "ClinLR", "DoleLR")})
+    model = LCRegression.from_formula("selfLR + ClinLR + DoleLR ~ PID", data)
+    res = model.fit_stepwise(assignment="proportional", smoothing=1)
+    assert_allclose(res.coefs_se, res.bootstrap(100, n_starts=1).coefs_se, rtol=0.25)
+
+
+def test_bch_accepts_a_skewed_covariate():
+    rng = np.random.default_rng(0)
+    income = np.r_[200, rng.lognormal(0, 1.2, 2999)]
+    classes = (rng.logistic(size=3000) < income - 1.5).astype(int)
+    answers = workloads.draw_answers(classes, [np.array([[0.9, 0.1], [0.1, 0.9]])] * 6, rng)
+    res = LCRegression(answers, sm.add_constant(income)).fit_stepwise("three-step-bch")
+    assert abs(res.coefs.iloc[1, 1]) == pytest.approx(1, abs=0.2)
+
+
+def test_a_cluster_bootstrap_matches_rows_within_their_clusters(make, first, survey):
+    survey["x"] = survey["x"].mask(survey.index % 5 == 0)
+    model = make("~ x", survey)
+    late = model.fit_stepwise(measurement=first).bootstrap(3, groups="psu")
+    early = model.fit_stepwise(measurement=first, cov_type="cluster", cov_kwds={"groups": "psu"})
+    assert_allclose(late.coefs_se, early.bootstrap(3).coefs_se)

@@ -212,3 +212,12 @@ def test_intervals_cover(design):
     assert right.min() > 0.85
     assert 0.92 < right[2] < 0.98
     assert ignored[2] < 0.9 or design in ("plain", "missing at random")
+
+
+def test_zero_sampling_weights_keep_their_clusters_in_the_design(make, survey):
+    outside = (survey["psu"] % 4 == 0) & (survey["psu"] > 0)
+    zero, tiny = (
+        make(sample_weights=survey["w"].mask(outside, w)).fit(n_starts=2, **DESIGN)
+        for w in (0, 1e-10)
+    )
+    assert_allclose(zero.bse, tiny.bse, rtol=1e-5)

@@ -88,7 +88,9 @@ def level_column(codes: Array, levels: list[Any]) -> Any:
     """Return a column that patsy reads as these levels, in this order."""
     if all(isinstance(level, bool) for level in levels):
         return np.array(levels, dtype=bool)[codes]
-    return pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
+    return pd.Categorical.from_codes(
+        codes, pd.Index(levels, dtype=object, tupleize_cols=False), ordered=True
+    )
 
 
 def check_levels(name: Any, coded: Coded, as_levels: bool, role: str = "Covariate") -> None:

@@ -158,10 +158,18 @@ class Design:
         """Note whether a row's design depends on the other rows, as with ``x - x.mean()``."""
         if all(factor["code"].isidentifier() for factor in self.factors or []):
             return self
+        rows = {0, len(exog) // 2, len(exog) - 1}
+        for name in (name for name, levels in self.variables.items() if levels is None):
+            rows |= {covariates[name].argmin(), covariates[name].argmax()}
         try:
             same = all(
-                np.allclose(self.matrix(covariates.iloc[[i]]), exog[[i]], rtol=1e-9, atol=0)
-                for i in (0, len(exog) // 2, -1)
+                np.allclose(
+                    self.matrix(covariates.iloc[[i]]),
+                    exog[[i]],
+                    rtol=1e-9,
+                    atol=1e-12 * np.abs(exog[[0, -1]]).max(axis=0),
+                )
+                for i in rows
             )
         except ValueError:
             same = False

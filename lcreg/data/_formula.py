@@ -110,12 +110,14 @@ def parse(right: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Ri
         for term in parsed.rhs_termlist
     ]
     side = RightSide(patsy.ModelDesc([], terms), {}, {}, {})
+    functions: set[str | None] = set()
     for factor in (factor for term in terms for factor in term.factors):
         try:
             nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
         except SyntaxError:
             raise _unknown(factor.label, right, frame.columns) from None
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
+        functions |= {getattr(node, "id", None) for node in called}
         wrapped = {node.args[0] for node in nodes if _calls(node, "C")}  # type: ignore[attr-defined]
         bound = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -136,4 +138,8 @@ def parse(right: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Ri
                 side.namespace[name] = value
             elif not hasattr(patsy.builtins, name) and not hasattr(builtins, name):
                 raise _unknown(name, factor.label, frame.columns)
+    if both := [name for name in side.variables if name in functions]:
+        raise ValueError(
+            f"The formula uses {listed(both)} as a column and as a function. Rename the column."
+        )
     return side

@@ -93,6 +93,8 @@ class Rows:
             if mask.isna().any():
                 raise ValueError("subset has missing values. Fill them: subset.fillna(False).")
             return rows.where(mask.to_numpy(dtype=bool))
+        if len(subset) == len(frame) > 2 and set(subset) <= {0, 1}:
+            raise ValueError("subset holds only 0 and 1. To use it as a mask, write subset == 1.")
         positions = frame.index.get_indexer_for(pd.Index(subset))
         if (positions < 0).any():
             raise ValueError(

@@ -20,7 +20,9 @@ def category_index(categories: dict[Any, list[Any]]) -> pd.MultiIndex:
     """Label each (indicator, category), in the model's order."""
     names = pd.Index(list(categories), tupleize_cols=False)
     labels = [label for own in categories.values() for label in own]
-    # True equals 1, so one level cannot hold both. The first spelling stands for each.
+    if any(type(label) is int and label in (0, 1) for label in labels):
+        # True equals 1, so one level cannot hold both.
+        labels = [int(label) if isinstance(label, bool) else label for label in labels]
     codes, level = pd.factorize(pd.Index(labels, dtype=object, tupleize_cols=False))
     item = np.repeat(np.arange(len(names)), [len(own) for own in categories.values()])
     return pd.MultiIndex(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ from ._design import Design
 from ._frames import Rows, as_frame, column_of, repeated
 from ._indicators import check_indicator, read_indicator
 from ._labels import Coded, code, code_type
-from ._weights import Weights, read_weights
+from ._weights import Clusters, Weights, read_clusters, read_weights
 
 DEFAULT_NAME = "latent class"
 
@@ -38,6 +39,7 @@ class Sample:
     has_constant: bool  # the design spans a constant
     weights: Weights
     rows: Rows
+    sampled: Rows | None  # these rows and those with a sampling weight of zero, if any
     codes: Array
     covariates: pd.DataFrame
     exog: Array
@@ -82,6 +84,7 @@ class Sample:
             self,
             weights=replace(self.weights, raw=np.zeros(0)),
             rows=Rows(pd.RangeIndex(0), np.zeros(0, dtype=int), 0, None),
+            sampled=None,
             codes=self.codes[:, :0].copy(),
             covariates=pd.DataFrame(),
             exog=np.zeros((0, self.exog.shape[1])),
@@ -97,6 +100,15 @@ class Sample:
             has_constant=True,
             exog=np.ones((len(self.exog), 1)),
         )
+
+    def clusters(self, cov_kwds: Any) -> Clusters:
+        """Read the clusters. One with only zero sampling weights stays in the design."""
+        if self.sampled is not None:
+            with suppress(ValueError):  # they may be given for the rows used alone
+                found = read_clusters(self.sampled, cov_kwds)
+                used = np.isin(self.sampled.positions, self.rows.positions)
+                return replace(found, cluster=found.cluster[used])
+        return read_clusters(self.rows, cov_kwds)
 
     def read_answers(self, frame: pd.DataFrame) -> Array:
         """Code new rows' answers, (J, n)."""
@@ -165,6 +177,7 @@ def _assemble(
         answers, covariates, weights, one_of("missing", missing, ("fiml", "drop", "raise"))
     )
     chosen: Any = slice(None) if kept.all() else kept
+    idle = (weights.raw == 0) & (weights.kind == "sample")
     weights = replace(weights, raw=weights.raw[chosen])
     for name in indicators:
         answers[name] = answers[name].where(chosen)
@@ -184,6 +197,7 @@ def _assemble(
         has_constant=has_constant,
         weights=weights,
         rows=rows if kept.all() else rows.where(kept),
+        sampled=rows.where(kept | idle) if idle.any() else None,
         codes=np.array([coded.codes for coded in answers.values()], dtype=dtype),
         covariates=frame,
         exog=exog,

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._layout import FLOOR, Array
+from ._layout import FLOOR, TINY, Array
 from ._rules import Method, evaluate, maximize
 from ._table import Table
 
@@ -70,7 +70,7 @@ class QuasiNewton(Stepper):
         runs, size, p = len(stack), stack[0].size, table.n_columns
         probs = stack[..., p:]
         if method.fixed_items:
-            probs = np.maximum(probs, FLOOR**4)
+            probs = np.maximum(probs, TINY)
         else:
             probs = table.items.normalize(probs, self.floor)
         self.points = np.concatenate([stack[..., :p], probs], axis=-1)

@@ -18,8 +18,8 @@ from ..engine._rules import Method
 from ..engine._stages import run_starts
 from ..engine._starts import class_shares, random_starts, relabelled, softened
 from ..engine._table import Table, distinct
+from ._later_steps import LaterStep, StepwiseError
 from ._record import Fit, Settings
-from ._two_stage import LaterStep, StepwiseError
 
 _PER_TASK = 10
 

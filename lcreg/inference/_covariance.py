@@ -16,10 +16,13 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..data._weights import Clusters, Weights
-from ..engine._derivatives import Slope, blocks, information
+from ..engine._derivatives import Slope, blocks, information, slope_at
 from ..engine._features import row_blocks
 from ..engine._layout import Array, Layout
+from ..engine._loop import Run
 from ..engine._parallel import one_blas_thread
+from ..engine._polish import polish
+from ..engine._rules import Method
 from ..engine._table import Table
 
 EMPTY_CLASS = 0.05  # expected members
@@ -73,6 +76,26 @@ class Covariance:
         unusable = self._unusable(gradient)
         out[unusable] = out[:, unusable] = np.nan
         return out
+
+    def orthonormal(self, jacobian: Any, gap: Array) -> tuple[Array, Array]:
+        """Restate constraints as independent ones. Return their gaps and their covariance.
+
+        On the user's design they can be nearly collinear, as for powers of a calendar year,
+        and their own covariance then loses real constraints to rounding.
+        """
+        gradient = self._on_cells(jacobian)
+        gradient = (gradient.toarray() if sparse.issparse(gradient) else gradient) / self.root
+        length = np.maximum(np.linalg.norm(gradient, axis=1), 1e-300)
+        left, values, right = np.linalg.svd(gradient / length[:, None], full_matrices=False)
+        kept = values > 1e-13
+        rotated = left[:, kept].T @ (gap / length)
+        if not kept.any() or np.abs(left[:, kept] @ rotated - gap / length).max() > 1e-6 * (
+            1 + np.abs(rotated).max()
+        ):
+            raise ValueError("The constraints are empty, or contradict one another.")
+        right = right[kept] * self.root
+        covariance = right @ self.matrix @ right.T
+        return rotated / values[kept], covariance * (np.nan if self._unusable(right).any() else 1)
 
     @one_blas_thread
     def errors(self, jacobian: Any) -> Array:
@@ -131,6 +154,23 @@ def on_boundary(table: Table, point: Array, slope: Slope) -> Array:
     return vanishing & (count < 1e-2) & (point[:, p:] < 1e-3)
 
 
+def _along_ridge(table: Table, point: Array, slope: Slope) -> tuple[Array, Slope]:
+    """Step off the boundary if the likelihood stays the same there.
+
+    A zero that nothing presses on may be the end of a ridge, which holding it would hide.
+    """
+    p = table.n_columns
+    loose = on_boundary(table, point, slope) & (np.abs(slope.gradient) < 1e-3 * slope.scale)[:, p:]
+    loose &= (slope.scale[:, p:] > 1e-25) & (slope.answered > EMPTY_CLASS)
+    if not loose.any() or slope.value != slope.llf:
+        return point, slope
+    lifted = np.hstack([point[:, :p], table.items.normalize(np.where(loose, 1e-3, point[:, p:]))])
+    inside = polish(table, Method(), Run(lifted, np.zeros(1), True)).point
+    there = slope_at(table, inside)
+    same = abs(there.llf - slope.llf) < 1e-5 and not on_boundary(table, inside, there)[loose].all()
+    return (inside, there) if same else (point, slope)
+
+
 def generalized_inverse(matrix: Array, tolerance: float) -> tuple[Array, Array]:
     """Invert a scaled information matrix where it is curved. Return the flat directions too."""
     try:
@@ -157,15 +197,13 @@ def invert_information(
     weights of the table's rows, the outer product of the scores is inverted instead.
     """
     p, width = table.n_columns, point.shape[1]
+    void = np.pad(on_boundary(table, point, slope) | unusable[:, None], ((0, 0), (p, 0)))
+    point, slope = _along_ridge(table, point, slope)
     size = slope.answered.max(axis=1)
     cells = table.layout(len(point)).cells(table.items.largest(point[:, p:]), int(size.argmax()))
-    edge = np.hstack([np.zeros((len(point), p), dtype=bool), on_boundary(table, point, slope)])
-    # A zero that nothing presses on is the end of a ridge; fixing it would hide the ridge.
-    pressed = edge & (np.abs(slope.gradient) > 1e-5 * slope.scale)
-    pressed[:, p:] |= slope.answered < 1e-4
-    pressed[size < EMPTY_CLASS] = True
-    edge[unusable, p:] = True
-    held, void = pressed.flat[cells], (edge | pressed).flat[cells]
+    held = np.pad(on_boundary(table, point, slope) | (slope.answered < 1e-4), ((0, 0), (p, 0)))
+    held[size < EMPTY_CLASS] = True
+    held, void = held.flat[cells], (held | void).flat[cells]
 
     free = cells[~held]
     root = np.sqrt(slope.scale.flat[cells])

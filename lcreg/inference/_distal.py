@@ -12,8 +12,9 @@ from ..data._covariates import as_numbers, check_levels, present, read_covariate
 from ..data._labels import Coded, code
 from ..data._sample import Sample
 from ..engine._layout import Array
+from ._first_step import Equations, FirstStep
+from ._later_steps import Classification
 from ._record import Fit
-from ._two_stage import Classification, FirstStep
 
 
 def read_outcome(
@@ -63,14 +64,16 @@ def class_means(
 
     gaps = (values[:, None] - means) / sizes[:, None]
     by_errors = classification.bch_sensitivity(bch, gaps * weights[:, None, None])
-    by_cells, by_deviations = first.through_errors(
-        classification, by_errors.reshape(means.size, -1)
-    )
-    influence = np.hstack([by_cells @ first.bread.matrix, by_deviations, np.eye(means.size)])
-    own = (bch[..., None] * gaps).reshape(len(link), -1)
-    covariance = first.sandwich(classification, link, own, influence)
+
+    def terms(at: Array, assigned: Array) -> Array:
+        own = assigned @ np.linalg.inv(classification.errors)
+        return (own[..., None] * gaps[at]).reshape(len(at), -1).T
+
+    later = Equations(link, terms, classification, by_errors.reshape(means.size, -1))
+    response = first.response(later)
+    covariance = first.sandwich(later, response)
     # Means that move along a flat direction of the first step are not identified either.
-    drift = np.abs(by_cells @ (first.bread.null / first.bread.root[:, None])).max(axis=1, initial=0)
+    drift = np.abs(first.along_flat(response)).max(axis=1, initial=0)
     lost = drift > 1e-3 * np.sqrt(np.abs(np.diag(covariance)))
     covariance[lost] = covariance[:, lost] = np.nan
     return means, covariance

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Iterator
 from typing import Any
 
@@ -54,13 +53,32 @@ def _design_slope(sample: Sample, name: Any) -> Array:
 
 
 def _is_cut(sample: Sample, name: Any) -> bool:
-    """Whether the formula turns a numeric covariate into levels, as I(x > 0) does."""
-    return any(
-        getattr(node, "id", None) == name or getattr(node, "value", None) == name
-        for factor in sample.design.factors or []
-        if factor["levels"] is not None
-        for node in ast.walk(ast.parse(factor["code"]))
-    )
+    """Whether the design jumps along a numeric covariate, as I(x > 0) does.
+
+    Zoom in on each column's steepest stretch: only a jump stays as high as it was.
+    """
+    if all(factor["code"].isidentifier() for factor in sample.design.factors or []):
+        return False
+    x = sample.covariates[name]
+
+    def along(row: int, low: float, high: float) -> tuple[Array, Array]:
+        grid, rows = np.linspace(low, high, 257), sample.covariates.iloc[[row] * 257].copy()
+        rows[name] = grid
+        return grid, np.abs(np.diff(sample.design.matrix(rows), axis=0))
+
+    for row in (0, len(x) // 2, -1):
+        try:
+            whole, changes = along(row, x.min(), x.max())
+            for j in np.flatnonzero(np.ptp(changes, axis=0) > 1e-6 * changes.max(axis=0)):
+                grid, change = whole, changes
+                for _ in range(4):
+                    at = change[:, j].argmax()
+                    grid, change = along(row, grid[at], grid[at + 1])
+                if change[:, j].max() > 1e-4 * changes[:, j].sum():
+                    return True
+        except ValueError:  # it has no value between its levels
+            return True
+    return False
 
 
 def steps_of(sample: Sample, name: Any, dummy: bool = False) -> list[Any] | None:

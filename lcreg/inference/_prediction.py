@@ -105,6 +105,12 @@ def predict(
             answers = frame if answers is None else answers
             if len(answers) != len(frame):
                 raise ValueError(f"endog has {len(answers)} rows but exog has {len(frame)}.")
+            labelled = isinstance(exog, pd.DataFrame) and isinstance(endog, pd.DataFrame)
+            if labelled and not answers.index.equals(index):
+                raise ValueError(
+                    "The indexes of endog and exog differ. Give them the same rows in the same "
+                    "order."
+                )
             codes = sample.read_answers(answers)[:, complete]
     values = np.full((len(index), len(coefs)), np.nan)
     places, point = np.flatnonzero(complete), np.hstack([coefs, probs])

@@ -11,8 +11,8 @@ from ..engine._derivatives import blocks
 from ..engine._features import row_blocks
 from ..engine._layout import Array
 from ._covariance import outer_product
+from ._first_step import FirstStep
 from ._record import Fit
-from ._two_stage import FirstStep
 
 
 def vuong_weights(sample: Sample, small: Fit, large: Fit, robust: bool = False) -> Array:

@@ -15,7 +15,7 @@ ESTIMATORS = [
     ("three-step-bch", "proportional"),
     ("two-step", "modal"),
 ]
-STRENGTHS = 0.75, 0.84
+STRENGTHS = 0.745, 0.82
 SHIFTS = np.array([0.0, 0.8, -0.8])
 
 
@@ -65,7 +65,7 @@ if __name__ == "__main__":
                     "bias, %": " / ".join(f"{100 * x:+.1f}" for x in bias),
                     "coverage, %": " / ".join(f"{100 * x:.1f}" for x in coverage),
                     "with step 1 as known": " / ".join(f"{100 * x:.1f}" for x in naive)
-                    if naive.any()
+                    if name != "distal mean"
                     else "-",
                 }
             )
