@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 
 from ._features import Features
 from ._layout import Array, log_softmax, safe_log, softmax
+from ._parallel import both
 from ._table import Covariates, Table
 
 # Numbers in one block of class scores: small for the cache, yet long between turns at the GIL.
 _SCORE_CELLS = 1 << 19
+_HALVING_CELLS = 150_000
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,11 @@ def class_priors(covariates: Covariates, coefs: Array) -> Array:
     return softmax(np.moveaxis(coefs, -2, 0) @ covariates.x, axis=0)
 
 
-def _add_softmax_sums(features: Features, slopes: Array, total: Array, sums: Array) -> None:
+def _add_softmax_sums(
+    blocks: Iterable[tuple[Array, ...]], slopes: Array, total: Array, sums: Array
+) -> None:
     classes, runs, width = sums.shape
-    for block, weights, precise_weights in features:
+    for block, weights, precise_weights in blocks:
         rows = len(weights)
         size = -(-runs // -(-runs * classes * rows // _SCORE_CELLS))
         for start in range(0, runs, size):
@@ -70,6 +75,25 @@ def _add_softmax_sums(features: Features, slopes: Array, total: Array, sums: Arr
             logs = _softmax_against_first(scores, weights).astype(float, copy=False)
             total[some] += np.dot(logs, precise_weights)
             sums[:, some] += np.dot(scores.reshape(-1, rows), block.T).reshape(classes, -1, width)
+
+
+def _add_in_halves(features: Features, slopes: Array, total: Array, sums: Array) -> None:
+    """Halve a large pass, by rows or else by runs, so that two cores can share it."""
+    classes, runs, _ = sums.shape
+    if classes * runs * features.n_rows < _HALVING_CELLS:
+        _add_softmax_sums(features.blocks(), slopes, total, sums)
+    elif features.n_blocks > 3 or runs == 1:
+        rest = np.zeros(total.shape), np.zeros(sums.shape)
+        even, odd = features.blocks(slice(0, None, 2)), features.blocks(slice(1, None, 2))
+        both(_add_softmax_sums, (even, slopes, total, sums), (odd, slopes, *rest))
+        total += rest[0]
+        sums += rest[1]
+    else:
+        halves = slice(runs // 2), slice(runs // 2, None)
+        both(
+            _add_softmax_sums,
+            *((features.blocks(), slopes[:, x], total[x], sums[:, x]) for x in halves),
+        )
 
 
 def _softmax_sums(parts: list[tuple[Features, slice]], slopes: Array) -> tuple[Array, Array]:
@@ -83,7 +107,7 @@ def _softmax_sums(parts: list[tuple[Features, slice]], slopes: Array) -> tuple[A
     total, sums = np.empty(slopes.shape[1]), np.zeros(slopes.shape)
     for features, runs in parts:
         total[runs] = np.dot(slopes[0, runs], features.totals)
-        _add_softmax_sums(features, rounded[:, runs], total[runs], sums[:, runs])
+        _add_in_halves(features, rounded[:, runs], total[runs], sums[:, runs])
     if rounded is not exact:  # rounded slopes err alike in every row: undo that
         total += np.einsum("rsd,rsd->s", exact - rounded, sums[1:])
     return total, sums

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Features:
         self.dtype = dtype
         self._make, self._weights = make, weights
         self._slices = row_blocks(len(weights), len(totals))
+        self.n_rows, self.n_blocks = len(weights), len(self._slices)
         small = len(weights) * len(totals) * np.dtype(dtype).itemsize <= _CACHE_BYTES
         self._blocks = [self._block(rows) for rows in self._slices] if small else None
 
@@ -42,8 +43,9 @@ class Features:
         block, weights = self._make(rows), self._weights[rows]
         return np.ascontiguousarray(block, self.dtype), weights.astype(self.dtype), weights
 
-    def __iter__(self) -> Iterator[tuple[Array, Array, Array]]:
-        return iter(self._blocks or map(self._block, self._slices))
+    def blocks(self, part: slice = slice(None)) -> Iterable[tuple[Array, Array, Array]]:
+        """Walk over some of the blocks."""
+        return self._blocks[part] if self._blocks else map(self._block, self._slices[part])
 
 
 class LeanCoding:

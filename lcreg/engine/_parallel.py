@@ -10,11 +10,14 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+import numpy as np
+from joblib.parallel import LokyBackend
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -63,7 +66,8 @@ class _Job:
     def __init__(self, n_jobs: int | None = 1, bar: Any = None) -> None:
         self.n_jobs = n_jobs
         self.bar = bar
-        self.cancelled = False
+        self.cancelled = self.busy = False
+        self.helper: ThreadPoolExecutor | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), ()
@@ -95,11 +99,15 @@ def workers(n_jobs: int | None, disp: bool | None = False, label: str = "") -> I
         delay = 0 if disp else _BAR_DELAY
         bar = tqdm(desc=label, total=0, unit="task", delay=delay, miniters=0, leave=bool(disp))
     job = _Job(n_jobs, bar)
+    if (n_jobs or joblib.parallel.get_active_backend()[1]) != 1:
+        job.helper = ThreadPoolExecutor(1)
     try:
         with _entered(job, in_task=False):
             yield
     finally:
         job.cancelled = True  # threads outlive an interrupt unless told
+        if job.helper is not None:
+            job.helper.shutdown(wait=False)
         if bar is not None:
             bar.close()
 
@@ -111,6 +119,25 @@ def checkpoint() -> None:
         raise InterruptedError
     if job.bar is not None:
         job.bar.update(0)
+
+
+def both(function: Callable[..., T], first: tuple[Any, ...], second: tuple[Any, ...]) -> list[T]:
+    """Make two calls, side by side if no other task is running.
+
+    This serves the halves of one pass, which are too short for joblib's polling.
+    """
+    job, _ = getattr(_local, "state", None) or (_Job(), False)
+    if job.helper is None or job.busy:
+        return [function(*first), function(*second)]
+    errors = np.geterr()
+
+    def call() -> T:
+        with np.errstate(**errors):
+            return function(*first)
+
+    future = job.helper.submit(call)
+    result = function(*second)
+    return [future.result(), result]
 
 
 def _task(job: _Job, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
@@ -144,8 +171,10 @@ def spread(
             if job.bar is not None:
                 job.bar.update(1)
 
+    # A backend that the user chose, such as a cluster, gets even a single task.
+    chosen = kind != "local" and asked != 1 and not isinstance(backend, LokyBackend)
     began = time.perf_counter()
-    while left := len(tasks) - len(out):
+    while (left := len(tasks) - len(out)) and not chosen:
         promised = left * (time.perf_counter() - began) / len(out) if out else 0
         if asked != 1 and left > 1 and (asked or kind != "light" or promised > _PROCESS_START):
             break
@@ -158,5 +187,7 @@ def spread(
         parallel = joblib.Parallel(
             asked or -1, return_as="generator" if streams else "list", **where
         )
+        job.busy = True
         collect(parallel(joblib.delayed(_task)(job, function, task) for task in tasks[len(out) :]))
+        job.busy = False
     return out

@@ -149,7 +149,7 @@ def whole_fits(peers, repeats, limit):
 def one_pass(table, stack, dtype):
     """Time an accelerated iteration, and its two matrix products alone, on one core."""
     stepper = QuasiNewton(table, Method(), stack, dtype)
-    blocks = [block for block, _, _ in table.lean(table.coding, dtype)]
+    blocks = [block for block, _, _ in table.lean(table.coding, dtype).blocks()]
     slopes = np.ones((stack.shape[0] * stack.shape[1], len(blocks[0])), dtype=dtype)
     with threadpool_limits(1), np.errstate(all="ignore"):
         whole = np.median(timeit.repeat(stepper.step, number=1, repeat=9))
