@@ -13,20 +13,11 @@ from scipy import stats
 from ._checks import one_of, significance
 from .engine._layout import Array
 from .inference._hypotheses import wald
-from .inference._prediction import critical_value, logit_interval
-from .report._summary import class_panels, wald_frame, wald_panel, with_error
+from .inference._prediction import critical_value, logit_interval, proportion_interval
+from .report._summary import class_panels, interval_frame, wald_frame, wald_panel, with_error
 from .report._tables import Panel, Summary, number
 
 __all__ = ["Bootstrap", "DistalOutcome", "GoodnessOfFit", "MarginalEffects", "Prediction"]
-
-
-def _by_row_and_class(frame: pd.DataFrame) -> pd.MultiIndex:
-    """Label the cells of a table with a column for each class, row by row."""
-    rows = frame.index.repeat(frame.shape[1])
-    levels = [rows.get_level_values(i) for i in range(rows.nlevels)]
-    return pd.MultiIndex.from_arrays(
-        [*levels, np.tile(frame.columns, len(frame))], names=[*rows.names, "class"]
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +35,7 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each (row, class), with an interval made on the logit scale."""
-        values, errors = np.ravel(self.predicted), np.ravel(self.se)
-        low, high = logit_interval(values, errors, alpha)
-        columns = {"predicted": values, "se": errors, "ci_lower": low, "ci_upper": high}
-        return pd.DataFrame(columns, _by_row_and_class(self.predicted))
+        return interval_frame(self.predicted, self.se, logit_interval, alpha, "predicted")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals of :meth:`summary_frame`."""
@@ -143,24 +131,13 @@ class DistalOutcome:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each class, or each (category, class), with its interval.
 
-        A proportion's interval is made on the logit scale, and is NaN outside (0, 1).
+        A proportion's interval lies inside [0, 1], and is NaN if the proportion does not.
         """
-        values, errors = np.ravel(self.estimates), np.ravel(self.se)
-        index = self.estimates.index
         if isinstance(self.estimates, pd.DataFrame):
-            possible = np.where((values > 0) & (values < 1), errors, np.nan)
-            (low, high), index = (
-                logit_interval(values, possible, alpha),
-                _by_row_and_class(self.estimates),
-            )
-        else:
-            low, high = (
-                values - critical_value(alpha) * errors,
-                values + critical_value(alpha) * errors,
-            )
-        return pd.DataFrame(
-            {"estimate": values, "se": errors, "ci_lower": low, "ci_upper": high}, index
-        )
+            return interval_frame(self.estimates, self.se, proportion_interval, alpha, "estimate")
+        half = critical_value(alpha) * self.se
+        limits = {"ci_lower": self.estimates - half, "ci_upper": self.estimates + half}
+        return pd.DataFrame({"estimate": self.estimates, "se": self.se, **limits})
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates and the tests."""

@@ -279,3 +279,20 @@ def test_labels_are_never_matched_by_position(res, survey):
         res.model.pack_params(res.coefs[[2, 3, 1]], res.item_probs), res.params, atol=1e-12
     )
     assert res.cov_params(column="class2.x") == pytest.approx(res.bse["class2.x"] ** 2)
+
+
+def test_intervals_near_the_boundary_stay_informative(anes):
+    res = LCRegression.from_formula(
+        "selfLR + ClinLR + DoleLR ~ PID + educ", anes, n_classes=3
+    ).fit()
+    near = np.ravel(res.item_probs < res.item_probs_se / 2)
+    assert near.any()
+    assert res.item_probs_conf_int()["ci_upper"][near].between(0.005, 0.1).all()
+
+
+def test_a_design_without_a_constant(make):
+    model = make("~ 0 + center(x)")
+    res = model.fit(n_starts=3)
+    assert res.starts["iterations"].max() < 100
+    assert np.abs(model.score(res.params)).max() < 1e-6
+    assert "no intercept" in str(res.summary())

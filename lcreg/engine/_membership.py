@@ -57,7 +57,7 @@ def newton(coefs: Array, slope: Array, information: Array, step_size: float) -> 
 def bohning(covariates: Covariates, coefs: Array, slope: Array) -> Array:
     """Böhning's bound: step by ``kron(2 (I + 11'), inv(X'X))`` times the gradient."""
     step = 2 * (slope[:, 1:] + slope[:, 1:].sum(axis=1, keepdims=True))
-    return _moved(coefs, step @ np.linalg.inv(covariates.gram(np.ones(len(covariates.weights)))))
+    return _moved(coefs, step @ np.linalg.pinv(covariates.gram(np.ones(len(covariates.weights)))))
 
 
 def nested(covariates: Covariates, coefs: Array, moments: Callable[[Array], Array]) -> Array:

@@ -25,6 +25,7 @@ T = TypeVar("T")
 
 _BAR_DELAY = 3.0
 _PROCESS_START = 6.0
+_BACKENDS = {"heavy": {"prefer": "threads"}, "light": {}, "local": {"backend": "threading"}}
 _local = threading.local()
 
 
@@ -73,6 +74,11 @@ class _Job:
         return type(self), ()
 
 
+def _current() -> tuple[_Job, bool]:
+    """Return this thread's job, and whether the thread is inside one of its tasks."""
+    return getattr(_local, "state", None) or (_Job(), False)
+
+
 @contextmanager
 def _entered(job: _Job, in_task: bool) -> Iterator[None]:
     before = getattr(_local, "state", None)
@@ -114,30 +120,32 @@ def workers(n_jobs: int | None, disp: bool | None = False, label: str = "") -> I
 
 def checkpoint() -> None:
     """Leave a cancelled task, and keep the bar's clock running. Call it in long loops."""
-    job, _ = getattr(_local, "state", None) or (_Job(), False)
+    job, _ = _current()
     if job.cancelled:
         raise InterruptedError
     if job.bar is not None:
         job.bar.update(0)
 
 
-def both(function: Callable[..., T], first: tuple[Any, ...], second: tuple[Any, ...]) -> list[T]:
+def both(function: Callable[..., None], first: tuple[Any, ...], second: tuple[Any, ...]) -> None:
     """Make two calls, side by side if no other task is running.
 
     This serves the halves of one pass, which are too short for joblib's polling.
     """
-    job, _ = getattr(_local, "state", None) or (_Job(), False)
+    job, _ = _current()
     if job.helper is None or job.busy:
-        return [function(*first), function(*second)]
-    errors = np.geterr()
+        function(*first)
+        function(*second)
+        return
+    errors = np.geterr()  # which is set for each thread
 
-    def call() -> T:
+    def call() -> None:
         with np.errstate(**errors):
-            return function(*first)
+            function(*first)
 
     future = job.helper.submit(call)
-    result = function(*second)
-    return [future.result(), result]
+    function(*second)
+    future.result()
 
 
 def _task(job: _Job, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
@@ -156,7 +164,7 @@ def spread(
     unasked only once the work promises to outlast their start. `joblib.parallel_config`
     can choose another backend for both. "local" tasks always stay in threads.
     """
-    job, in_task = getattr(_local, "state", None) or (_Job(), False)
+    job, in_task = _current()
     if in_task:
         return [function(*arguments) for arguments in tasks]
     backend, configured = joblib.parallel.get_active_backend()
@@ -180,12 +188,9 @@ def spread(
             break
         collect([_task(job, function, tasks[len(out)])])
     if left:
-        where = {"local": {"backend": "threading"}, "heavy": {"prefer": "threads"}, "light": {}}[
-            kind
-        ]
         streams = kind == "local" or backend.supports_return_generator
         parallel = joblib.Parallel(
-            asked or -1, return_as="generator" if streams else "list", **where
+            asked or -1, return_as="generator" if streams else "list", **_BACKENDS[kind]
         )
         job.busy = True
         collect(parallel(joblib.delayed(_task)(job, function, task) for task in tasks[len(out) :]))

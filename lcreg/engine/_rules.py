@@ -114,7 +114,7 @@ def maximize(
     coefs, probs = stack[..., :p], stack[..., p:]
     if not method.fixed_items:
         probs = table.items.normalize(expected.counts, floor)
-    if len(table.covariates.weights) == 1:
+    if table.covariates.x.size == 1:
         coefs = membership.closed_form(table.covariates, expected.moments)
     elif stack.shape[1] > 1:
         coefs = RULES[method.name](

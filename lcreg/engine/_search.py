@@ -18,6 +18,7 @@ _FIRST_STARTS = 20
 _ROUND_STARTS = 8
 _ROUND_MOVES = 24
 _MAX_ROUNDS = 30
+_MAX_LONG_ROUNDS = 5
 _MARGIN = 2.0
 _LONGEST_RUN = 500
 _SUBSAMPLE_ROWS = 20_000
@@ -135,7 +136,7 @@ def _from_subsample(
     modes = _modes(trial, 2 if easy else 4)
     points = _carried_over(table, [x for x in modes if x.value > modes[0].value - _SAMPLING_MARGIN])
     runs = _run(table, method, [("subsample", point) for point in points], [])
-    for _ in range(0 if easy else _MAX_ROUNDS):
+    for _ in range(0 if easy else _MAX_LONG_ROUNDS):
         best = max(run.value for run in runs)
         runs += _run(table, method, _moves(table, runs, _ROUND_MOVES // 3, rng), runs)
         if max(run.value for run in runs) <= best + SAME_VALUE:

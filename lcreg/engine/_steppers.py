@@ -88,8 +88,11 @@ class QuasiNewton(Stepper):
         """Return the objective, coordinates, drift and relative class sizes of points."""
         table, p = self.table, self.table.n_columns
         expected = evaluate(table, self.method, points, self.dtype)
-        sizes = np.dot(expected.moments + expected.fitted, table.covariates.intercept)[..., None]
-        sizes = np.maximum(sizes, 1e-9 * table.total)
+        if table.covariates.has_constant:  # posterior plus prior, which bounds the drift
+            sizes = np.dot(expected.moments + expected.fitted, table.covariates.intercept)
+        else:
+            sizes = expected.counts.sum(axis=2) * (2 * table.total / table.counts.sum())
+        sizes = np.maximum(sizes, 1e-9 * table.total)[..., None]
         here = np.concatenate([0.5 * points[..., :p], np.sqrt(points[..., p:])], axis=-1)
         drift = np.zeros(points.shape)
         np.divide(expected.slope, sizes, out=drift[..., :p])
@@ -161,21 +164,13 @@ class QuasiNewton(Stepper):
         self._remember(
             reached, slope - np.multiply(drift, sizes, dtype=np.float32), accepted & ~falling_back
         )
-        if not accepted.all():
-            kept = ~accepted
-            points[kept], value[kept], sizes[kept] = (
-                self.points[kept],
-                self.value[kept],
-                self.sizes[kept],
-            )
-            here[kept], drift[kept] = self.here[kept], self.drift[kept]
-        self.points, self.value, self.here, self.drift, self.sizes = (
-            points,
-            value,
-            here,
-            drift,
-            sizes,
+        old, new = (
+            (self.points, self.value, self.here, self.drift, self.sizes),
+            (points, value, here, drift, sizes),
         )
+        for before, after in [] if accepted.all() else zip(old, new, strict=True):
+            after[~accepted] = before[~accepted]
+        self.points, self.value, self.here, self.drift, self.sizes = new
         shorter = np.where(self.trust > 0.05, 0.3 * self.trust, 0)
         self.trust = np.where(accepted, np.minimum(1, 2 * self.trust + 0.4), shorter)
 

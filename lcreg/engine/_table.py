@@ -42,15 +42,16 @@ def distinct(columns: Iterable[Array]) -> tuple[Array, Array]:
 class Covariates:
     """Distinct rows of the design, whitened so that ``x @ diag(weights) @ x.T = n I``.
 
-    Attributes: `x` (P, G); `weights` (G,); `basis` (P, P), with ``x = basis.T @ exog.T``.
+    Attributes: `x` (P, G); `weights` (G,); `basis` (P, P), with ``x = basis.T @ exog.T``;
+    `intercept` (P,), the coefficients that come nearest to a constant score of one.
     """
 
-    def __init__(self, x: Array, weights: Array, basis: Array) -> None:
+    def __init__(self, x: Array, weights: Array, basis: Array, intercept: Array) -> None:
         self.x = x
         self.weights = weights
         self.basis = basis
-        # Adding this to a class's coefficients multiplies its odds by e, given a constant.
-        self.intercept = x @ weights / weights.sum()
+        self.intercept = intercept
+        self.has_constant = bool(self.intercept @ self.intercept > 0.999)
         self._cache: dict[Any, Any] = {}
 
     @classmethod
@@ -58,10 +59,11 @@ class Covariates:
         """Build from distinct rows (G, P) of full rank."""
         root = np.linalg.qr(exog * np.sqrt(weights / weights.sum())[:, None], mode="r")
         basis = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
-        return cls(basis.T @ exog.T, weights, basis)
+        x = basis.T @ exog.T
+        return cls(x, weights, basis, x @ weights / weights.sum())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.x, self.weights, self.basis)
+        return type(self), (self.x, self.weights, self.basis, self.intercept)
 
     def features(self, dtype: Any) -> Features:
         """Return `x` in the form that the fast E step reads."""
@@ -125,14 +127,14 @@ class Table:
         """Keep the rows of positive weight. Points carry over: the basis is the same."""
         rows = np.flatnonzero(weights > 0)
         used, group = np.unique(self.group[rows], return_inverse=True)
-        x, basis = self.covariates.x.take(used, axis=1), self.covariates.basis
-        covariates = Covariates(x, np.bincount(group, weights[rows]), basis)
+        x, sums = self.covariates.x.take(used, axis=1), np.bincount(group, weights[rows])
+        covariates = Covariates(x, sums, self.covariates.basis, self.covariates.intercept)
         return Table(self.items, self.codes.take(rows, axis=1), weights[rows], group, covariates)
 
     def ungrouped(self) -> Covariates:
         """Return the covariates with a column for each row."""
         x = self.covariates.x.take(self.group, axis=1)
-        return Covariates(x, self.weights, self.covariates.basis)
+        return Covariates(x, self.weights, self.covariates.basis, self.covariates.intercept)
 
     @property
     def task_kind(self) -> str:

@@ -30,6 +30,17 @@ def logit_interval(probs: Array, errors: Array, alpha: float) -> tuple[Array, Ar
     return special.expit(special.logit(probs) - half), special.expit(special.logit(probs) + half)
 
 
+def proportion_interval(probs: Array, errors: Array, alpha: float) -> tuple[Array, Array]:
+    """Return the logit interval, cut to 2.5 times the reach of the plain Wald interval.
+
+    In a mixture a proportion's error does not vanish with it, so near 0 or 1 the logit
+    interval would span everything. The cut is about Wilson's limit for a single count.
+    """
+    low, high = logit_interval(probs, errors, alpha)
+    reach = 2.5 * critical_value(alpha) * errors
+    return np.maximum(low, probs - reach), np.minimum(high, probs + reach)
+
+
 def prior_slopes(prior: Array) -> Array:
     """Differentiate priors (n, R) by the classes' scores: (n, R, R)."""
     slopes = -prior[:, :, None] * prior[:, None, :]

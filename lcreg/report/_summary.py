@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,24 @@ def wald_frame(
     columns = [name, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     values = [estimate, error, z, 2 * stats.norm.sf(np.abs(z)), estimate - half, estimate + half]
     return pd.DataFrame(dict(zip(columns, values, strict=True)), index)
+
+
+def interval_frame(
+    values: pd.DataFrame,
+    errors: pd.DataFrame,
+    interval: Callable[..., Any],
+    alpha: float,
+    name: str,
+) -> pd.DataFrame:
+    """Tabulate probabilities with a column for each class, cell by cell, with their intervals."""
+    rows = values.index.repeat(values.shape[1])
+    levels = [rows.get_level_values(i) for i in range(rows.nlevels)]
+    index = pd.MultiIndex.from_arrays(
+        [*levels, np.tile(values.columns, len(values))], names=[*rows.names, "class"]
+    )
+    value, error = np.ravel(values), np.ravel(errors)
+    low, high = interval(value, np.where((value >= 0) & (value <= 1), error, np.nan), alpha)
+    return pd.DataFrame({name: value, "se": error, "ci_lower": low, "ci_upper": high}, index)
 
 
 def wald_panel(title: str, frame: pd.DataFrame) -> Panel:

@@ -1,0 +1,185 @@
+"""Covariances and tests of the flat vector."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from .. import _checks
+from ..engine._layout import Array
+from ..inference import _hypotheses, _prediction
+from ..inference._covariance import params_jacobian
+from ._estimates import Estimates
+
+
+class Hypotheses(Estimates):
+    """Overrides the inherited tests, which one NaN error would spoil."""
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of `params`, of some columns, or of ``r_matrix @ params``."""
+        if cov_p is None and r_matrix is not None and column is None:
+            left = np.atleast_2d(r_matrix)
+            both = left if other is None else np.vstack([left, other])
+            joint = self._contrast_cov(sparse.csr_matrix(both), None) * (scale or 1)
+            return joint[: len(left), 0 if other is None else len(left) :]
+        full = self.normalized_cov_params * (scale or 1) if cov_p is None else cov_p
+        if r_matrix is None and column is None and other is None:
+            return full
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            return self.normalized_cov_params.loc[column, column]
+        return super().cov_params(r_matrix, column, None, np.asarray(full), other)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals for `params`, in columns 0 and 1."""
+        half = _prediction.critical_value(alpha) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def _contrast_cov(self, matrix: Any, cov_p: Any) -> Array:
+        if cov_p is not None:
+            return matrix @ (matrix @ np.asarray(cov_p)).T
+        return self._covariance.of(matrix @ params_jacobian(self._layout))
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, such as ``"class2.age = class3.age"``.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Constraints on the names in `params`, a matrix, or a (matrix, values) pair.
+        cov_p : array, optional
+            Another covariance of `params`.
+        use_t : bool, optional
+            Use Student's t in place of the normal distribution.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = _hypotheses.read_constraints(list(self.params.index), r_matrix)
+        effect, errors = (
+            matrix @ self.params.to_numpy(),
+            np.sqrt(np.diag(self._contrast_cov(matrix, cov_p))),
+        )
+        _hypotheses.warn_if_untestable(errors, "this hypothesis")
+        z = (effect - values) / errors
+        kind = {"t": z} if use_t else {"statistic": z, "distribution": "norm"}
+        return ContrastResults(effect=effect, sd=errors, df_denom=self.df_resid, **kind)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, such as ``"class2.age = class3.age = 0"``.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for :meth:`t_test`.
+        invcov, use_f, df_constraints, scalar
+            As in statsmodels; the statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, values = _hypotheses.read_constraints(list(self.params.index), r_matrix)
+        gap = matrix @ self.params.to_numpy() - values
+        if cov_p is None and invcov is None:
+            gap, spread = self._covariance.orthonormal(matrix @ params_jacobian(self._layout), gap)
+        else:
+            spread = self._contrast_cov(matrix, cov_p) if invcov is None else np.linalg.pinv(invcov)
+        statistic, df = _hypotheses.wald(gap, spread)
+        _hypotheses.warn_if_untestable(statistic, "this hypothesis")
+        df = df_constraints or df
+        if use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        return ContrastResults(
+            chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula across all classes at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one design column.
+        extra_constraints : list of (name, constraint), optional
+            More hypotheses, as :meth:`wald_test` takes them.
+        combine_terms : list of str, optional
+            Also test together all terms whose name contains each string.
+        scalar : bool
+            As in statsmodels; the statistics are always scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        self._require_classes("wald_test_terms")
+        terms = self._sample.design.terms
+        groups = [(name, own) for name, own in terms.items() if len(own) > 1 or not skip_single]
+        for part in combine_terms or []:
+            groups.append((part, [j for name, own in terms.items() if part in name for j in own]))
+            if not groups[-1][1]:
+                raise ValueError(
+                    f"No term contains {part!r}. The terms are {_checks.listed(terms)}."
+                )
+        place = np.arange(self._layout.n_coefs).reshape(self.n_classes - 1, -1)
+        identity = sparse.identity(self.k_params, format="csr")
+        tests = [(name, identity[place[:, own].ravel()].toarray()) for name, own in groups]
+        tests += extra_constraints or []
+        done = [self.wald_test(constraint) for _, constraint in tests]
+        rows = [(test.statistic, float(test.pvalue), test.df_denom) for test in done]
+        table = pd.DataFrame(
+            rows, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"]
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: the inherited method would test class 2 alone. Use :meth:`t_test`."""
+        raise NotImplementedError(
+            "t_test_pairwise cannot tell which class is meant. Use t_test with the parameters' "
+            "names, such as 'class2.g[T.b] = class2.g[T.c]'."
+        )
+
+    def compare_lr_test(self, restricted: Estimates) -> tuple[float, float, int]:
+        """Test this fit against one with fewer covariates, on the same rows and classes.
+
+        Returns
+        -------
+        tuple
+            The likelihood-ratio statistic, its p-value and its degrees of freedom.
+        """
+        return _hypotheses.likelihood_ratio(
+            self._sample, self._fit, restricted._sample, restricted._fit
+        )
+
+    def _require_classes(self, what: str) -> None:
+        if self.n_classes == 1:
+            raise ValueError(
+                f"{what} needs two or more classes: with one, covariates have no effect."
+            )

@@ -1,0 +1,168 @@
+"""Summaries and plots of a fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .. import _analyses
+from ..inference import _effects, _prediction
+from ..report import _plots, _summary
+from ..report._tables import FrameSummary, Summary
+from ._effects import Effects
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_FIGURES = ("k_params", "llf", "aic", "bic", "sabic", "caic", "icl", "entropy", "g2", "chi2")
+
+
+class Reports(Effects):
+    """Adds the summaries and the plots."""
+
+    def _share_frame(self, alpha: float) -> pd.DataFrame:
+        frame = pd.concat(
+            [self.class_shares, self.class_shares_se, self.class_shares_conf_int(alpha)], axis=1
+        )
+        return frame.set_axis(
+            ["share", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
+        )
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Summarize the fit, the coefficients, the class shares and the item probabilities.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+        title : str, optional
+            Replaces the title.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
+        """
+        return _summary.summarize(
+            self._sample,
+            self._fit,
+            {name: getattr(self, name) for name in _FIGURES},
+            self._coef_frame(alpha),
+            self._share_frame(alpha),
+            self.item_probs_se.to_numpy().T,
+            " ".join(_analyses.table_notes(self._sample, self._fit, self._statistics)[2]),
+            title,
+        )
+
+    def summary2(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Return :meth:`summary` with numeric ``tables``: fit, coefficients, shares, items."""
+        figures = pd.DataFrame(
+            {"value": {name: getattr(self, name) for name in ("nobs", *_FIGURES)}}
+        )
+        frames = [
+            figures,
+            self._coef_frame(alpha),
+            self._share_frame(alpha),
+            self._item_frame(alpha),
+        ]
+        return FrameSummary(self.summary(alpha, title=title), frames)
+
+    def plot_profiles(
+        self,
+        indicators: Any = None,
+        *,
+        category: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot each class's item probabilities, with intervals.
+
+        Parameters
+        ----------
+        indicators : list, optional
+            The indicators to show; by default all.
+        category : label, optional
+            Show just this answer of each indicator. Binary indicators show their last by
+            default; otherwise each indicator gets a panel with all its categories.
+        alpha : float
+            One less the level of the intervals.
+        ax, fig : optional
+            Where to draw. On one `ax`, all categories share a panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return _plots.profiles(
+            self._sample.categories,
+            self.item_probs,
+            self.item_probs_se,
+            self.class_shares,
+            indicators,
+            category,
+            alpha,
+            ax,
+            fig,
+        )
+
+    def plot_class_probs(
+        self,
+        covariate: Any = None,
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the class probabilities against a covariate, averaged over the others, with bands.
+
+        Parameters
+        ----------
+        covariate : column name, optional
+            By default the first.
+        alpha, ax, fig
+            As for :meth:`plot_profiles`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        name, grid, smooth, means, gradients = _effects.probability_curve(
+            self._sample, self._fit.coefs, covariate
+        )
+        limits = _prediction.logit_interval(means, self._coef_errors(gradients), alpha)
+        return _plots.class_probs(name, grid, smooth, means, limits, self.class_shares, ax, fig)
+
+    def plot_coefs(
+        self,
+        *,
+        odds: bool = False,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the covariates' coefficients against class 1, with intervals.
+
+        Parameters
+        ----------
+        odds : bool
+            Show odds ratios, on a log scale.
+        alpha, ax, fig
+            As for :meth:`plot_profiles`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        self._require_classes("plot_coefs")
+        return _plots.forest(self._coef_frame(alpha), self.class_shares, odds, ax, fig)
+
+    def plot_convergence(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
+        """Plot the best run's log-likelihood by iteration, as its distance from the highest."""
+        return _plots.convergence(self._fit.trace.history, ax, fig)
+
+    def plot_starts(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
+        """Plot the log-likelihood that each run reached, best first."""
+        return _plots.starts(self.starts, ax, fig)
