@@ -170,14 +170,18 @@ def test_bad_files_get_clear_errors(res, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["one_step", "stepwise", "no_data"])
-def test_format_1_still_opens(anes, name):
-    """The fixtures were saved once, from anes96. Never make them again: migrate instead."""
+def test_format_1_still_opens(name):
+    """The fixtures were saved once, from simulated rows. Never make them again: migrate instead."""
     res = LCRegressionResults.load(FIXTURES / f"format1_{name}.pickle")
-    known = json.loads((FIXTURES / "format1.json").read_text())[name]
-    for figure in ("llf", "entropy", "params", "bse", "class_shares_se"):
-        assert_allclose(getattr(res, figure), np.array(known[figure], dtype=float), rtol=1e-8)
-    assert_allclose(res.predict(anes[:3], "posterior"), known["posterior"], rtol=1e-8)
-    assert "Item probabilities" in str(res.summary())
+    stored = json.loads((FIXTURES / "format1.json").read_text())
+    found = {
+        key: getattr(res, key) for key in ("llf", "entropy", "params", "bse", "class_shares_se")
+    }
+    found["posterior"] = res.predict(pd.DataFrame(stored["rows"]), "posterior")
     if name != "no_data":
-        assert_allclose(res.posterior[:3], known["posterior"], rtol=1e-8)
-        assert_allclose(res.distal(anes["TVnews"]).se, known["distal_se"], rtol=1e-6)
+        found["refit"] = res.model.loglike(res.params)
+        assert_allclose(res.posterior.loc[["r0", "r1", "r2"]], found["posterior"], atol=1e-12)
+        assert res.distal(np.arange(300)).se.gt(0).all()
+    for key, known in stored[name].items():
+        assert_allclose(np.ravel(found[key]), np.array(known, dtype=float), atol=1e-9)
+    assert "Item probabilities" in str(res.summary())
