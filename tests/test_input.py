@@ -242,6 +242,12 @@ def test_doubtful_columns_get_one_warning(make, survey, change, message):
     assert np.isfinite(model.loglike(np.zeros(model.k_params)))
 
 
+def test_a_row_of_totals_is_pointed_out(make, survey):
+    survey.loc["total"] = {**survey.sum(numeric_only=True), "g": "p"}
+    with pytest.warns(UserWarning, match="Row 'total' has answers that no other row gives"):
+        make(data=survey)
+
+
 def test_a_categorical_is_trusted(make, survey):
     assert (
         len(
@@ -280,7 +286,7 @@ def test_a_constant_indicator_changes_nothing(res, survey, items):
         (
             "~ x",
             {"x": lambda d: d["x"].astype(object).mask(d.index == 3, "n/a")},
-            "'x' holds numbers as text",
+            "'x' holds numbers as text, such as 'n/a'",
         ),
         ("~ x", {"x": lambda d: "id" + d.index.astype(str)}, "'x' has 900 levels"),
         ("~ x", {"x": lambda d: d["x"].mask(d.index == 3, np.inf)}, "'x' is infinite"),

@@ -108,8 +108,9 @@ def check_levels(name: Any, coded: Coded, as_levels: bool, role: str = "Covariat
     if not (as_levels or coded.declared or all(isinstance(x, bool) for x in coded.labels)):
         numeric = [x for x in coded.labels if numbers_among([x]) or _NUMBER_LIKE.fullmatch(str(x))]
         if len(numeric) > count / 2:
+            odd = [x for x in coded.labels if _is_word(x)] or numeric  # show what blocks conversion
             message = (
-                f"{what} holds numbers as text, such as {listed(numeric[-2:])}, which makes "
+                f"{what} holds numbers as text, such as {listed(odd[-2:])}, which makes "
                 f"{count - 1} dummies. Convert it with pd.to_numeric (read decimal commas with "
                 f"decimal=',' and codes for missing with na_values), or write C({name}) to "
                 "confirm that they are categories."

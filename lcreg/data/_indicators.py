@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._checks import MAX_CATEGORIES, listed, warn
@@ -61,3 +62,19 @@ def check_indicator(name: Any, coded: Coded) -> None:
             raise ValueError(message)
         warn(message)
     warn_of_labels(coded, f"Indicator {name!r}")
+
+
+def check_stray_rows(answers: dict[Any, Coded], index: pd.Index) -> None:
+    """Point out a row that has labels of its own in most indicators, as a row of totals has."""
+    alone, names = np.zeros(len(index), dtype=np.int32), []
+    for name, coded in answers.items():
+        if not coded.declared and len(index) >= 10 * len(coded.labels):
+            once = np.bincount(coded.codes.astype(np.intp) + 1) == 1
+            if once[1:].any():
+                alone += once[coded.codes.astype(np.intp) + 1] & (coded.codes >= 0)
+                names.append(name)
+    if (stray := alone >= max(3, len(answers) / 2)).any():
+        warn(
+            f"Row {listed(index[stray])} has answers that no other row gives, in {listed(names)}. "
+            "If it holds totals, units or a second header, drop it from the data."
+        )

@@ -18,7 +18,7 @@ from . import _formula
 from ._covariates import as_numbers, check_levels, check_rank, level_column, present, read_covariate
 from ._design import Design
 from ._frames import Rows, as_frame, column_of, repeated
-from ._indicators import check_indicator, read_indicator
+from ._indicators import check_indicator, check_stray_rows, read_indicator
 from ._labels import Coded, code, code_type
 from ._weights import Clusters, Weights, read_clusters, read_weights
 
@@ -182,6 +182,8 @@ def _assemble(
     for name in indicators:
         answers[name] = answers[name].where(chosen)
         check_indicator(name, answers[name])
+    if weights.kind != "freq":
+        check_stray_rows(answers, rows.index[chosen])
     frame, design, exog = _design(covariates, side, chosen, weights)
     has_constant = check_rank(exog, design.names)
     categories = {name: coded.labels for name, coded in answers.items()}

@@ -22,7 +22,7 @@ def problems():
         (400, 7, 2, 1, 4, 0),
     ):
         name = (
-            f"{rows} x {items} binary, {true} true classes, R = {fitted}"
+            f"{rows} x {items} binary, {true} true class{'es' * (true > 1)}, R = {fitted}"
             + ", covariate" * covariates
         )
         yield (
