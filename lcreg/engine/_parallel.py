@@ -179,8 +179,9 @@ def spread(
             if job.bar is not None:
                 job.bar.update(1)
 
-    # A backend that the user chose, such as a cluster, gets even a single task.
-    chosen = kind != "local" and asked != 1 and not isinstance(backend, LokyBackend)
+    # A cluster that the user chose gets even a single task.
+    at_home = isinstance(backend, LokyBackend) or getattr(backend, "uses_threads", False)
+    chosen = kind != "local" and asked != 1 and not at_home
     began = time.perf_counter()
     while (left := len(tasks) - len(out)) and not chosen:
         promised = left * (time.perf_counter() - began) / len(out) if out else 0

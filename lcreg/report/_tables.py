@@ -177,7 +177,12 @@ class Panel(SimpleTable):
             if center:
                 title = _latex(self.title + " (continued)" * (start > 0))
                 title = rf"\textbf{{{title}}}\par\nopagebreak\smallskip"
-                lines = [r"\begin{center}\small", title, *lines, r"\end{center}"]
+                lines = [
+                    r"\begin{center}\small\setlength{\tabcolsep}{4pt}",
+                    title,
+                    *lines,
+                    r"\end{center}",
+                ]
             pieces.append("\n".join(lines))
         return "\n".join(pieces)
 
