@@ -27,7 +27,7 @@ def study(replications, rows, n_boot, n_jobs=-1):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=600)
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--n-boot", type=int, default=19)
     options = parser.parse_args()
