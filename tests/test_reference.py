@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 from lcreg import LCRegression, compare_classes
 from lcreg.engine._loop import iterate
 from lcreg.engine._rules import Method
-from lcreg.inference._vuong import vuong_weights
 
 
 @pytest.mark.parametrize("number", range(13))
@@ -134,14 +133,12 @@ def test_three_step_ml_agrees_with_mplus(reference):
 def test_comparison_agrees_with_mplus(reference):
     model = LCRegression(pd.read_csv(reference / "election.csv").iloc[:, 6:12])
     comparison = compare_classes(model, range(1, 7))
-    table, fits = comparison.table, comparison.results
+    table = comparison.table
     assert model.nobs == 1766
     llf = [-11838.632, -10680.333, -10184.889, -9979.578, -9863.416, -9809.626]
     assert_allclose(table["llf"], llf, rtol=0, atol=1e-3)
     assert_allclose(table.loc[2:4, "sabic"], [21519.750, 20610.553, 20281.622], rtol=0, atol=2e-3)
     assert_allclose(table.loc[2:4, "entropy"], [0.775, 0.791, 0.790], atol=5e-4)
     assert_allclose(table.loc[2:4, "lmr"], [2300.404, 983.961, 407.752], rtol=0, atol=2e-3)
-    # Mplus puts the sandwich where Vuong has the inverse information; then the moments agree.
-    for n, moments in {2: (52.744, 58.133), 3: (6.936, 65.054), 4: (30.399, 39.330)}.items():
-        weights = vuong_weights(model._sample, fits[n - 1]._fit, fits[n]._fit, robust=True)
-        assert_allclose([weights.sum(), np.sqrt(2 * weights @ weights)], moments, atol=5e-3)
+    moments = [(52.744, 58.133), (6.936, 65.054), (30.399, 39.330)]
+    assert_allclose(table.loc[2:4, ["vlmr_mean", "vlmr_sd"]], moments, rtol=0, atol=5e-3)

@@ -71,7 +71,7 @@ def test_bad_comparisons(res):
 
 
 def test_vuong_moments_follow_their_formula(make):
-    comparison = compare_classes(make(), [2, 3])
+    comparison = compare_classes(make(), [2, 3], cov_type="HC0")
     fits = comparison.results.values()
     scores = np.hstack([res.model.score_obs(res.params) for res in fits])
     small, large = (res.cov_params().to_numpy() for res in fits)

@@ -148,7 +148,7 @@ def check_rank(exog: Array, names: list[str]) -> bool:
             f"The design is rank-deficient: {p} columns for {n} rows. Use fewer covariates."
         )
     scale = np.maximum(np.maximum(exog.max(axis=0), -exog.min(axis=0)), 1e-300)
-    root = np.zeros((p + 1, p + 1))
+    root: Any = np.zeros((p + 1, p + 1))
     for rows in row_blocks(n, p):
         block = np.pad(exog[rows] / scale, ((0, 0), (0, 1)), constant_values=1)
         root = np.linalg.qr(np.vstack([root, block]), mode="r")

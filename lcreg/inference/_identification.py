@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def duplicate_classes(probs: Array, empty: Array) -> Array:
     return (same & ~empty).sum(axis=1) * ~empty > 1
 
 
-def _classes(marked: Array) -> str:
+def _classes(marked: Any) -> str:
     numbers = [str(r + 1) for r in np.flatnonzero(marked)]
     return f"class {numbers[0]}" if len(numbers) == 1 else "classes " + ", ".join(numbers)
 

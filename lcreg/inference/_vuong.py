@@ -15,12 +15,12 @@ from ._first_step import FirstStep
 from ._record import Fit
 
 
-def vuong_weights(sample: Sample, small: Fit, large: Fit, robust: bool = False) -> Array:
+def vuong_weights(sample: Sample, small: Fit, large: Fit) -> Array:
     """Return the weights of the chi-squares whose sum approximates the likelihood ratio.
 
     They are the eigenvalues of the joint outer product of both fits' scores, times
-    ``diag(inv(I_large), -inv(I_small))``. With `robust` the sandwich stands in for each
-    inverse, which is Mplus's variant.
+    ``diag(V_large, -V_small)``. For V, Vuong has the inverse information and Mplus the
+    sandwich. We follow Mplus, whose version rejects a true model less often.
     """
     table, steps = sample.table, [FirstStep(sample, fit, None) for fit in (small, large)]
     slices = row_blocks(table.n_rows, 4 * sum(len(step.bread.cells) for step in steps))
@@ -30,8 +30,7 @@ def vuong_weights(sample: Sample, small: Fit, large: Fit, robust: bool = False) 
     outer = outer_product(scores, Weights("freq", table.weights), None) / root / root[:, None]
     bread = linalg.block_diag(*(step.bread.matrix for step in steps)) * root * root[:, None]
     sign = np.repeat([-1, 1], [len(step.bread.cells) for step in steps])
-    if robust:
-        bread = bread @ (outer * (sign == sign[:, None])) @ bread
+    bread = bread @ (outer * (sign == sign[:, None])) @ bread
     values, vectors = linalg.eigh(outer)
     half = vectors * np.sqrt(np.maximum(values, 0))
     return linalg.eigvalsh(half.T @ (bread * sign) @ half)

@@ -39,8 +39,8 @@ def summarize_comparison(table: pd.DataFrame, notes: Iterable[str]) -> Summary:
         said.append(
             "Each test is against the row above; a small p-value favours more classes. LMR is the "
             "adjusted Lo-Mendell-Rubin statistic. P(VLMR) refers the likelihood ratio to Vuong's "
-            "weighted sum of chi-squares, which is only approximate; prefer the bootstrap test "
-            "(n_boot)."
+            "weighted sum of chi-squares, in Mplus's version. It is only approximate and rejects "
+            "too often; prefer the bootstrap test (n_boot)."
         )
     if rare := [str(n) for n in table.index[(table["n_best"] <= 1) & (table.index > 1)]]:
         said.append(
