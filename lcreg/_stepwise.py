@@ -14,7 +14,6 @@ from .data._sample import Sample
 from .data._weights import Clusters, read_design_columns
 from .engine._derivatives import slope_at
 from .engine._layout import Array
-from .engine._rules import Method
 from .engine._table import distinct
 from .inference._first_step import FirstStep, stepwise_covariance
 from .inference._identification import find_problems
@@ -75,13 +74,7 @@ def fit_later_steps(
     """Relate the classes of a finished first step to the covariates."""
     one, model = FirstStep(first.sample, first.fit, clusters), first.linked_table(sample)
     step = LaterStep.solve(
-        settings.method,
-        settings.assignment or "",
-        one.table,
-        one.point,
-        model,
-        first.link,
-        Method(),
+        settings.method, settings.assignment or "", one.table, one.point, model, first.link
     )
     coefs, probs = model.from_point(step.run.point)[0], first.fit.probs
     covariance = None

@@ -433,9 +433,11 @@ class LCRegression(LikelihoodModel):
                     first.table, self.n_classes, settings, _checks.generator(rng)
                 )
                 step1 = _fitting.finish(first, settings, clusters, found)
+                statistics = Statistics.of(first, step1.coefs, step1.probs)
             else:
                 self._check_measurement(measurement, options)
                 first, step1 = measurement.model._sample, measurement._fit
+                statistics = measurement._statistics
                 sample = _stepwise.on_categories_of(sample, first)
                 clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
                 link = _stepwise.link_rows(sample, first, cov_kwds)
@@ -446,7 +448,7 @@ class LCRegression(LikelihoodModel):
                 assignment=None if method == "two-step" else assignment,
                 step1_known=bool(step1_known),
             )
-            done = Measurement(first, step1, link, Statistics.of(first, step1.coefs, step1.probs))
+            done = Measurement(first, step1, link, statistics)
             fit = _stepwise.fit_later_steps(sample, done, settings, clusters)
         _fitting.warn_of(fit)
         model = self if sample is self._sample else self._of(sample, self.n_classes)

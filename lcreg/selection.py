@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -17,9 +17,10 @@ from ._analyses import seeds_for
 from .data._sample import Sample
 from .engine._layout import Array
 from .engine._parallel import spread, workers
+from .engine._rules import Method
 from .engine._search import Search, from_smaller
 from .engine._table import Table
-from .inference._hypotheses import why_no_likelihood_theory
+from .inference._hypotheses import why_no_likelihood_ratio
 from .inference._parametric import bootstrap_pvalue, replicate_ratios
 from .inference._record import Settings
 from .inference._vuong import vuong_weights, weighted_chi2_sf
@@ -147,16 +148,14 @@ def _fit_all(
     if isinstance(rng, np.random.Generator | np.random.RandomState):
         rng = _checks.generator(rng).integers(2**63)
     tasks = [(sample.table, n, settings, _checks.generator(rng)) for n in counts]
+    # Whatever the method, only a monotone run is sure to stay above the smaller fit.
+    method = settings.engine if settings.accelerate else Method(smoothing=settings.smoothing)
     previous = None
     for n, found in zip(counts, spread(_explore, tasks, sample.table.task_kind), strict=True):
         try:
             if isinstance(found, Exception):
                 raise found
             if previous is not None:
-                # Whatever the method, only a monotone run is sure to stay above the smaller fit.
-                method = (
-                    settings.engine if settings.accelerate else replace(settings, method="").engine
-                )
                 more = from_smaller(sample.table, method, found, previous, _checks.generator(rng))
                 found = (
                     more
@@ -223,9 +222,7 @@ def compare_classes(
         rows: dict[int, Any] = {
             n: _row(results[n]) if n in results else {"converged": False} for n in counts
         }
-        withheld = why_no_likelihood_theory(sample, next(iter(results.values()))._fit)
-        if settings.smoothing:
-            withheld = withheld or "a smoothed fit does not maximize the likelihood"
+        withheld = why_no_likelihood_ratio(sample, next(iter(results.values()))._fit)
         if withheld:
             notes.append(f"The likelihood-ratio tests are withheld: {withheld}.")
             if n_boot:

@@ -9,7 +9,7 @@ import numpy as np
 from ._layout import Array
 from ._loop import Run, iterate
 from ._rules import Method
-from ._stages import leaders, run_loosely, run_starts
+from ._stages import hopeless_margin, leaders, run_loosely, run_starts
 from ._starts import Mover, random_starts, softened
 from ._table import Table
 
@@ -19,7 +19,6 @@ _ROUND_STARTS = 8
 _ROUND_MOVES = 24
 _MAX_ROUNDS = 30
 _MAX_LONG_ROUNDS = 5
-_MARGIN = 2.0
 _LONGEST_RUN = 500
 _SUBSAMPLE_ROWS = 20_000
 _SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
@@ -65,8 +64,7 @@ def _run(
 ) -> list[Run]:
     """Run labelled starts, giving up early on those that trail the `runs` so far."""
     best = max((run.value for run in runs), default=-np.inf)
-    # Until the end of the loose stage each probability at zero costs a little for every row.
-    margin = _MARGIN + 2e-4 * table.total
+    margin = hopeless_margin(table)
     # Runs that take longer are creeping toward infinite coefficients; the polish is quicker there.
     if method.accelerate:
         method = replace(method, maxiter=min(method.maxiter, _LONGEST_RUN))

@@ -71,6 +71,12 @@ def leaders(table: Table, runs: list[Run]) -> Array:
     return leader
 
 
+def hopeless_margin(table: Table) -> float:
+    """Return how far a loosely converged run may trail the best and still overtake it."""
+    # Until the end of the loose stage each probability at zero costs a little for every row.
+    return 2.0 + 2e-4 * table.total
+
+
 def run_starts(
     table: Table, method: Method, stack: Array, best: float = -np.inf, margin: float = np.inf
 ) -> list[Run]:

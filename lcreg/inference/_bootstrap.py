@@ -15,7 +15,7 @@ from ..engine._membership import curvature
 from ..engine._parallel import spread
 from ..engine._polish import polish
 from ..engine._rules import Method
-from ..engine._stages import run_starts
+from ..engine._stages import hopeless_margin, run_starts
 from ..engine._starts import class_shares, random_starts, relabelled, softened
 from ..engine._table import Table, distinct
 from ._later_steps import LaterStep, StepwiseError
@@ -73,7 +73,7 @@ def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
     starts = random_starts(table, len(plan.point), plan.n_starts - 1, rng)
     stack = np.concatenate([softened(plan.table, plan.point, 0.01)[None], starts])
     run = max(
-        run_starts(table, method, stack, margin=2 + 2e-4 * table.total), key=lambda run: run.value
+        run_starts(table, method, stack, margin=hopeless_margin(table)), key=lambda run: run.value
     )
     if run.converged and class_priors(table.covariates, run.point[:, :p]).min() < 1e-4:
         run = polish(table, method, run)  # let infinite coefficients show themselves
@@ -85,7 +85,7 @@ def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
         link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
         kind = plan.settings.method, plan.settings.assignment or ""
         try:
-            step = LaterStep.solve(*kind, rows, point, table, link, Method())
+            step = LaterStep.solve(*kind, rows, point, table, link)
         except StepwiseError:
             return "the later step could not be estimated"
         point, converged = step.run.point, converged and step.run.converged

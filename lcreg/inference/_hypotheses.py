@@ -60,6 +60,12 @@ def why_no_likelihood_theory(sample: Sample, fit: Fit) -> str | None:
     return None
 
 
+def why_no_likelihood_ratio(sample: Sample, fit: Fit) -> str | None:
+    """Say why a fit's likelihood cannot be compared with another's."""
+    smoothed = "a smoothed fit does not maximize the likelihood" if fit.settings.smoothing else None
+    return why_no_likelihood_theory(sample, fit) or smoothed
+
+
 def _same_rows(a: Sample, b: Sample) -> bool:
     if a.categories != b.categories or not a.rows.index.equals(b.rows.index):
         return False
@@ -76,12 +82,10 @@ def likelihood_ratio(
     """Test nested covariates. Return the statistic, its p-value and its degrees of freedom."""
     for one, its_fit in ((sample, fit), (small, restricted)):
         one.require_data()
-        reason = why_no_likelihood_theory(one, its_fit)
-        if reason or its_fit.settings.smoothing:
+        if reason := why_no_likelihood_ratio(one, its_fit):
             raise ValueError(
-                f"The likelihood-ratio test is not valid here: "
-                f"{reason or 'a smoothed fit does not maximize the likelihood'}. Use "
-                "wald_test_terms or wald_test."
+                f"The likelihood-ratio test is not valid here: {reason}. Use wald_test_terms or "
+                "wald_test."
             )
     if len(fit.coefs) != len(restricted.coefs):
         raise ValueError(

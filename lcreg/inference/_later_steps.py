@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -121,7 +121,6 @@ class LaterStep:
         point: Array,
         model: Table,
         link: Array,
-        engine: Method,
     ) -> LaterStep:
         """Estimate the coefficients. Row i of `model` is row `link[i]` of `first`."""
         classification, probs = Classification.of(first, point, assignment), np.eye(len(point))
@@ -138,7 +137,7 @@ class LaterStep:
             table = _later_table(model, assigned)
         logs = np.log(np.maximum(class_shares(first, point), 1e-6))
         start = np.hstack([(logs - logs[0])[:, None] * table.covariates.intercept, probs])
-        engine = replace(engine, fixed_items=True, smoothing=0.0)
+        engine = Method(fixed_items=True)
         run = iterate(table, engine, start[None])[0]
         if run.converged:
             run = polish(table, engine, run)
