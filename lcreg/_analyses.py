@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from ._checks import MAX_COVARIANCE, generator, job_count, listed, one_of, warn, whole_number
@@ -19,17 +18,18 @@ from .data._sample import Sample
 from .engine._layout import Array, Layout
 from .engine._parallel import workers
 from .inference import _diagnostics
-from .inference._bootstrap import resample
+from .inference._bootstrap import marked_coefs, resample
+from .inference._classification import ASSIGNMENTS
 from .inference._covariance import params_jacobian
-from .inference._diagnostics import Statistics
 from .inference._distal import class_means, read_outcome
-from .inference._hypotheses import warn_if_untestable, why_no_likelihood_theory
+from .inference._hypotheses import why_no_likelihood_theory
 from .inference._identification import count_cells
-from .inference._later_steps import ASSIGNMENTS
+from .inference._missingness import gaps_follow
 from .inference._parametric import bootstrap_pvalue, replicate_statistic
-from .inference._record import Fit
-from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit, _equality_tests
-from .report._summary import count
+from .inference._record import Fit, Statistics, TableNull, design_df
+from .inference._table_fit import table_pvalues
+from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit, _equality_tests, _spread
+from .report._summary import count, design_note, is_sparse, table_notes
 
 
 def seeds_for(n_boot: Any, rng: Any, least: int = 0) -> Array:
@@ -58,8 +58,7 @@ def distal(
         np.sqrt(np.abs(np.diag(covariance))).reshape(means.shape),
         class_index(len(means)),
     )
-    overall, pairwise = _equality_tests(means, covariance)
-    warn_if_untestable(overall[0], f"equal {name!r}")
+    overall, pairwise = _equality_tests(means, covariance, fit.df, name)
     used, lost = (float(sample.weights.respondents[rows].sum()) for rows in (seen, ~seen))
     kind = (
         f"a sandwich over {fit.n_clusters[0]} clusters"
@@ -69,6 +68,7 @@ def distal(
     notes = [
         f"BCH-corrected, with {assignment} assignment. Standard errors are {kind}, and allow for "
         "the uncertainty of the classes.",
+        *design_note(fit.df),
         f"{count(used)} rows used; {count(lost)} dropped for a missing outcome.",
     ]
     tables: list[Any]
@@ -76,14 +76,26 @@ def distal(
         tables = [pd.Series(x[:, 0], classes, name=name) for x in (means, errors)]
     else:
         tables = [pd.DataFrame(x.T, pd.Index(labels, name=name), classes) for x in (means, errors)]
-        if impossible := np.argwhere((means < -1e-9) | (means > 1 + 1e-9)).tolist():
-            notes.append(
-                f"The BCH weights give {name!r} an impossible proportion, outside [0, 1], for "
-                f"{listed(f'{labels[k]} in class {r + 1}' for r, k in impossible)}. The true one "
-                "is probably near the limit; merge rare categories, or report it as a bound."
-            )
-            warn(notes[-1])
-    return DistalOutcome(name, tables[0], tables[1], *overall, pairwise, used, lost, tuple(notes))
+    cautions, proportions = [], bool(np.isin(values, (0, 1)).all())
+    if proportions and (impossible := np.argwhere(np.abs(means - 0.5) > 0.5 + 1e-9).tolist()):
+        where = listed(f"{(labels or [1])[k]} in class {r + 1}" for r, k in impossible)
+        cautions.append(
+            f"The BCH weights give {name!r} an impossible proportion, outside [0, 1], for {where}. "
+            "The true one is probably near the limit; report its interval."
+        )
+    base, link = sample, np.flatnonzero(seen)
+    if fit.measurement is not None:
+        base, link = fit.measurement.sample, fit.measurement.link[seen]
+    if found := gaps_follow(base, link, values, [name] * values.shape[1]):
+        cautions.append(
+            f"{found} The correction allows for that, unless what decides who is asked also "
+            "predicts the class. Then the estimates are biased: make it a covariate of a one-step "
+            "fit(), and call distal on that."
+        )
+    for caution in cautions:
+        warn(caution)
+    said = (*cautions, *notes)
+    return DistalOutcome(name, *tables, *overall, pairwise, used, lost, said, proportions, fit.df)  # type: ignore[call-arg]
 
 
 def bootstrap(
@@ -142,9 +154,21 @@ def bootstrap(
     replicates = {key: table.iloc[1:].reset_index(drop=True) for key, table in tables.items()}
     for key, columns in unidentified.items():  # their replicates just stay near where they start
         replicates[key].loc[:, columns] = np.nan
+    separated = np.isinf(marked_coefs(sample.table, fit.point(sample))[1:].ravel())
+    for key in ("params", "coefs"):
+        replicates[key].iloc[:, np.flatnonzero(separated)] = np.nan
     for problem in fit.problems:
         warn(problem, HessianInversionWarning)
-    errors = {key: table.std() for key, table in replicates.items()}
+    errors = {key: _spread(table) for key, table in replicates.items()}
+    if (run_off := np.isinf(replicates["params"])).any(axis=None):
+        warn(
+            f"In {run_off.any(axis=1).sum()} of {len(done)} bootstrap replicates a covariate "
+            f"separates the classes, so {listed(run_off.columns[run_off.any()])} get no standard "
+            "error, and their intervals may be unbounded. The other estimates keep theirs."
+            + " coef_prior=2.5 keeps them finite."
+            * (not fit.settings.coef_prior),
+            ConvergenceWarning,
+        )
     at_zero = (tables["item_probs"].min() < 1e-6).to_numpy().reshape(n, -1)
     infinite = abs(params_jacobian(layout)) @ np.hstack([np.zeros((n, p)), at_zero]).ravel() > 0
     coefs_se = np.vstack([np.full(p, np.nan), errors["coefs"].to_numpy().reshape(n - 1, p)])
@@ -159,6 +183,7 @@ def bootstrap(
         failures,
         "rows" if clusters is None else f"{len(clusters.stratum)} clusters",
         {key: table.iloc[0] for key, table in tables.items()},
+        design_df(clusters),
     )
 
 
@@ -189,7 +214,7 @@ def _bootstrap_pvalues(
     sample.weights.require_whole("The parametric bootstrap")
     table, point = sample.table, fit.point(sample)
     with workers(job_count(n_jobs), disp, "Bootstrap"):
-        replicates = replicate_statistic(table, point, fit.settings.smoothing, statistic, seeds)
+        replicates = replicate_statistic(table, point, fit.settings.prior, statistic, seeds)
     return bootstrap_pvalue(statistic(table, point), replicates)
 
 
@@ -230,53 +255,50 @@ def pattern_counts(sample: Sample, fit: Fit) -> pd.DataFrame:
     return table.iloc[np.lexsort([*codes[::-1], -observed])]
 
 
-def table_notes(sample: Sample, fit: Fit, statistics: Statistics) -> tuple[float, bool, list[str]]:
-    """Return the degrees of freedom of G2, whether the table is sparse, and what to note."""
-    cells, n = count_cells(sample), len(fit.coefs)
-    df = float(cells - n * (sample.items.n_free + 1)) if cells < 1e300 else np.inf
-    sparse = cells > statistics.n_complete / 5
-    notes = []
-    if not statistics.n_complete:
-        notes.append("G2 and chi-square need complete rows, and there are none.")
-    elif sample.weights.kind != "sample":
-        if statistics.n_complete < sample.nobs:
-            notes.append(
-                f"G2 and chi-square use only the {count(statistics.n_complete)} complete rows, so "
-                "they also grow if answers are not missing completely at random."
-            )
-        if sparse:
-            notes.append(
-                "The table of answers is too sparse (under 5 rows a cell) for G2 and chi-square to "
-                "follow their reference distribution; use goodness_of_fit(n_boot=...)."
-            )
-    return df, sparse, notes
-
-
 def goodness_of_fit(
     sample: Sample, fit: Fit, statistics: Statistics, seeds: Array, n_jobs: Any, disp: bool | None
 ) -> GoodnessOfFit:
     """Test the fit to the table of answers."""
-    df, sparse, notes = table_notes(sample, fit, statistics)
+    notes = list(table_notes(sample, fit, statistics, booted=bool(len(seeds))))
+    null, sparse = statistics.table_null, is_sparse(sample, statistics)
+    if null is None:  # saved in format 1, without its rows
+        plain = statistics.n_complete == sample.nobs and not (sample.has_covariates or fit.problems)
+        df = count_cells(sample) - len(fit.coefs) * (sample.items.n_free + 1)
+        null = TableNull(float(df) if plain and df < 1e300 else np.nan)
     values = np.array([statistics.g2, statistics.chi2])
     if sample.weights.kind == "sample":
         values[:] = np.nan
     pvalues = np.full(2, np.nan)
     if reason := why_no_likelihood_theory(sample, fit):
         notes.append(f"The tests are withheld: {reason}.")
-    elif df <= 0:
+    elif null.informative_gaps:
+        notes.append(
+            f"The tests are withheld: whether {null.informative_gaps} is answered depends on other "
+            "answers, so the complete rows differ from the rest even if the model is true. "
+            "bivariate_residuals() allows for that."
+        )
+    elif null.df < 0.5:
         notes.append("The model has no degrees of freedom left, so the table cannot test it.")
+    elif not sparse and np.isnan(null.df):
+        notes.append("The statistics' distribution is not known for this fit.")
     elif not sparse:
-        pvalues = stats.chi2.sf(values, df)
-        if sample.has_covariates or statistics.n_complete < sample.nobs:
+        pvalues = table_pvalues(values, null, count_cells(sample))
+        if null.weights is not None:
             notes.append(
-                "With covariates or missing answers, the chi-square p-values are approximate."
+                "With covariates or missing answers the statistics are weighted sums of "
+                "chi-squares. The p-values are from that distribution, and df is its mean."
             )
-    table = pd.DataFrame({"statistic": values, "df": df, "pvalue": pvalues}, ["g2", "chi2"])
-    if len(seeds):
+        if null.shifts[0]:
+            notes.append("The p-values allow for the cells with small expected counts.")
+    table = pd.DataFrame({"statistic": values, "df": null.df, "pvalue": pvalues}, ["g2", "chi2"])
+    if len(seeds) and null.informative_gaps and not reason:
+        table["boot_pvalue"] = np.nan
+        warn(notes[-1])
+    elif len(seeds):
         table["boot_pvalue"] = _bootstrap_pvalues(
             sample, fit, _diagnostics.table_fit, seeds, n_jobs, disp
         )[:2]
         notes.append(
             f"Bootstrap p-values are from {len(seeds)} tables drawn from the fit and refitted."
         )
-    return GoodnessOfFit(table, bool(sparse), tuple(notes))
+    return GoodnessOfFit(table, sparse, tuple(notes))

@@ -65,6 +65,13 @@ def non_negative(name: str, value: Any) -> float:
     return float(value)
 
 
+def positive(name: str, value: Any) -> float:
+    """Return `value` if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}.")
+    return float(value)
+
+
 def significance(alpha: Any) -> float:
     """Return `alpha` if it is a level strictly between 0 and 1."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:

@@ -8,31 +8,35 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from ._checks import MAX_COVARIANCE, non_negative, one_of, warn, whole_number
+from ._checks import MAX_COVARIANCE, non_negative, one_of, positive, warn, whole_number
 from ._optimizers import OPTIMIZERS, optimize
 from .data._sample import Sample
 from .data._weights import Clusters, Weights
 from .engine._derivatives import Slope, slope_at
-from .engine._layout import Array, Layout, safe_log
+from .engine._layout import Array, Layout
 from .engine._loop import Run, iterate
 from .engine._parallel import spread
-from .engine._polish import polish
-from .engine._rules import RULES, UNGUARDED, Method, pseudo_counts
+from .engine._polish import polish, release_coefs
+from .engine._rules import RULES, UNGUARDED, Method
 from .engine._search import Search, search
 from .engine._stages import LOOSE_TOL
 from .engine._starts import class_shares, relabelled
 from .engine._table import Table
 from .inference._covariance import (
     Covariance,
+    empty_classes,
     invert_information,
     on_boundary,
     outer_product,
+    prior_information,
     score_blocks,
+    shortfall,
 )
-from .inference._identification import duplicate_classes, empty_classes, find_problems
-from .inference._record import Fit, Settings, Trace, count_clusters
+from .inference._identification import find_problems
+from .inference._record import Fit, Settings, Trace, count_clusters, design_df
 
 GIVEN = "start_params"
+_FEW_DF = 8  # below this, a standard error is itself uncertain by over a quarter
 _COV_TYPES = ("nonrobust", "opg", "HC0", "cluster", "none")
 
 
@@ -47,6 +51,7 @@ def read_settings(
     step_size: float = 1.0,
     smoothing: float = 0.0,
     cov_type: str = "nonrobust",
+    coef_prior: float | None = None,
 ) -> Settings:
     """Check the options, and fill in the defaults that depend on the method."""
     if isinstance(method, str) and "-step" in method:
@@ -54,9 +59,7 @@ def read_settings(
     one_of("method", method, [*RULES, *OPTIMIZERS])
     if not isinstance(accelerate, bool | np.bool_):
         raise ValueError(f"accelerate must be True or False, not {accelerate!r}.")
-    if non_negative("step_size", step_size) == 0:
-        raise ValueError("step_size must be above 0.")
-    if step_size != 1 and method not in UNGUARDED:
+    if positive("step_size", step_size) != 1 and method not in UNGUARDED:
         raise ValueError("step_size applies only to method='em-newton' and 'em-newton-q1'.")
     accelerate = bool(accelerate) and method in RULES and method not in UNGUARDED
     if maxiter is None:
@@ -76,7 +79,13 @@ def read_settings(
         float(step_size),
         non_negative("smoothing", smoothing),
         cov_type,
+        coef_prior=read_coef_prior(coef_prior),
     )
+
+
+def read_coef_prior(value: Any) -> float | None:
+    """Check the SD of the prior on the slopes."""
+    return None if value is None else positive("coef_prior", value)
 
 
 def check_size(sample: Sample, n_classes: int, cov_type: str) -> None:
@@ -117,7 +126,7 @@ def explore(
             # From a random point these optimizers stray; a rough EM fit brings them in range.
             found = search(table, replace(method, tol=LOOSE_TOL), n_classes, settings.n_starts, rng)
         chosen = found.runs if settings.n_starts else [found.best]
-        options = settings.method, settings.maxiter, settings.tol, settings.smoothing
+        options = settings.method, settings.maxiter, settings.tol, settings.prior
         tasks = [(table, *options, run) for run in chosen]
         return Search(spread(optimize, tasks, table.task_kind))
     if start is None:
@@ -125,7 +134,7 @@ def explore(
     else:
         run = iterate(table, method, start[None])[0]
         if run.iterations:  # the accelerated loop sets out with its probabilities off zero
-            run.history[0] = slope_at(table, start, method.smoothing).value
+            run.history[0] = slope_at(table, start, method.prior).value
         found = Search([replace(run, origin=GIVEN)])
     return polished(table, settings, found)
 
@@ -145,26 +154,28 @@ def _by_falling_share(sample: Sample, point: Array) -> Array:
     return relabelled(sample.table, point, np.lexsort([*-ties, -np.round(shares, 8)]))
 
 
-def _covariance(
-    sample: Sample,
-    point: Array,
-    slope: Slope,
-    unusable: Array,
-    cov_type: str,
-    clusters: Clusters | None,
-) -> Covariance | None:
+def _covariances(
+    sample: Sample, point: Array, slope: Slope, cov_type: str, clusters: Clusters | None
+) -> tuple[Covariance | None, Covariance | None]:
+    """Return the inverse information, if it is needed for the covariance, and the covariance."""
     if cov_type == "none":
-        return None
+        return None, None
     table, weights = sample.table, Weights("freq", sample.table.weights)
-    bread = invert_information(
-        table, point, slope, unusable, weights if cov_type == "opg" else None
-    )
-    if cov_type in ("nonrobust", "opg"):
-        return bread
+    if cov_type == "opg":
+        return None, invert_information(table, point, slope, weights)
+    bread = invert_information(table, point, slope)
+    if cov_type == "nonrobust":
+        return bread, bread
     if clusters is not None or sample.weights.kind == "sample":
         table, weights = sample.by_row, sample.weights
     meat = outer_product(score_blocks(table, point, bread.cells), weights, clusters)
-    return replace(bread, matrix=bread.matrix @ meat @ bread.matrix)
+    matrix = bread.matrix @ meat @ bread.matrix
+    if slope.prior.coef_sd:
+        of_prior = prior_information(table, point, bread.cells, slope.prior)
+        coefs = (slice(len(of_prior)),) * 2
+        lacking = shortfall(matrix[coefs], bread.matrix[coefs], of_prior)
+        matrix[coefs] += lacking @ lacking.T
+    return bread, replace(bread, matrix=matrix)
 
 
 def _starts_table(sample: Sample, settings: Settings, runs: list[Run]) -> dict[str, list[Any]]:
@@ -176,9 +187,9 @@ def _starts_table(sample: Sample, settings: Settings, runs: list[Run]) -> dict[s
         "origin": [run.origin for run in runs],
         "fell": [run.fell for run in runs],
     }
-    if settings.smoothing:
-        extra = pseudo_counts(sample.table, len(runs[0].point), settings.smoothing)
-        priors = [safe_log(run.point[:, -len(extra) :]).sum(axis=0) @ extra for run in runs]
+    if settings.prior:
+        with np.errstate(all="ignore"):  # failed runs
+            priors = [settings.prior.log_density(sample.table, run.point) for run in runs]
         starts.update(llf=[float(x) for x in np.subtract(values, priors)], penalized_llf=values)
     return starts
 
@@ -187,16 +198,16 @@ def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found:
     """Turn a search into a fit: number the classes, and find errors and problems."""
     table, best = sample.table, found.best
     if best.value == -np.inf:
+        remedy = "Check start_params." if settings.is_default else "Use the default method."
         raise ValueError(
-            f"Every start failed: method={settings.method!r} diverged to a log-likelihood that is "
-            "not finite. Use the default method, which cannot diverge."
+            f"Every start failed: method={settings.method!r} reached a log-likelihood that is "
+            f"not finite. {remedy}"
         )
     point = best.point if best.origin == GIVEN else _by_falling_share(sample, best.point)
-    slope = slope_at(table, point, settings.smoothing)
+    slope = slope_at(table, point, settings.prior)
     coefs, probs = table.from_point(point)
     boundary, empty = on_boundary(table, point, slope), empty_classes(slope)
-    duplicate = duplicate_classes(probs, empty)
-    covariance = _covariance(sample, point, slope, empty | duplicate, settings.cov_type, clusters)
+    bread, covariance = _covariances(sample, point, slope, settings.cov_type, clusters)
     score = float(np.abs(slope.standardized).max())
     trace = Trace(
         best.history,
@@ -204,8 +215,16 @@ def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found:
         score,
         _starts_table(sample, settings, found.runs),
         (found.subsample_rows, found.subsample_starts, found.subsample_hits),
+        dict(+best.steps),
     )
-    problems = find_problems(sample, point, boundary, empty, duplicate, covariance)
+    # Only the polish has tried to release coefficients that look infinite.
+    stuck = (
+        not (settings.accelerate and best.converged)
+        and covariance is not None
+        and bool(covariance.null.size and not empty.any())
+        and release_coefs(table, Method(prior=settings.prior), best) is not None
+    )
+    problems = find_problems(sample, point, boundary, empty, covariance, settings.prior, stuck)
     return Fit(
         coefs,
         probs,
@@ -217,6 +236,20 @@ def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found:
         tuple(problems),
         count_clusters(clusters),
         clusters,
+        df=design_df(clusters),
+        cautions=design_cautions(clusters),
+        bread=bread,
+    )
+
+
+def design_cautions(clusters: Clusters | None) -> tuple[str, ...]:
+    """Say so if there are too few clusters to trust."""
+    if (df := design_df(clusters)) >= _FEW_DF:
+        return ()
+    outcome = "are wide and only rough" if df else "are NaN"
+    return (
+        f"The design has too few clusters, which leave {df:g} degrees of freedom (clusters less "
+        f"strata). Tests and intervals {outcome}.",
     )
 
 
@@ -226,3 +259,5 @@ def warn_of(fit: Fit, prefix: str = "") -> None:
         warn(prefix + " ".join(messages), ConvergenceWarning)
     for problem in fit.problems:
         warn(prefix + problem, HessianInversionWarning)
+    for caution in fit.cautions:
+        warn(prefix + caution)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +14,7 @@ from .engine._derivatives import Slope, information, slope_at
 from .engine._layout import Array
 from .engine._loop import Run
 from .engine._parallel import checkpoint
+from .engine._prior import Prior
 from .engine._table import Table
 
 # The names that each optimizer has for its tolerance.
@@ -33,8 +35,8 @@ _SMALL_SCORE = 0.01
 class _Objective(LikelihoodModel):
     """The likelihood on the whitened design, where the optimizers are well conditioned."""
 
-    def __init__(self, table: Table, n_classes: int, smoothing: float) -> None:
-        self.table, self.layout, self.smoothing = table, table.layout(n_classes), smoothing
+    def __init__(self, table: Table, n_classes: int, prior: Prior) -> None:
+        self.table, self.layout, self.prior = table, table.layout(n_classes), prior
         self.cells = self.layout.cells()
         self._last: tuple[Array, Slope] | None = None
         super().__init__(table.weights)  # the base class only counts the rows
@@ -45,7 +47,7 @@ class _Objective(LikelihoodModel):
     def slope(self, params: Array) -> Slope:
         checkpoint()
         if self._last is None or not np.array_equal(params, self._last[0]):
-            self._last = params.copy(), slope_at(self.table, self.point(params), self.smoothing)
+            self._last = params.copy(), slope_at(self.table, self.point(params), self.prior)
         return self._last[1]
 
     def loglike(self, params: Array) -> float:
@@ -58,11 +60,9 @@ class _Objective(LikelihoodModel):
         return -information(self.table, self.point(params), self.cells, self.slope(params))
 
 
-def optimize(
-    table: Table, name: str, maxiter: int, tol: float, smoothing: float, start: Run
-) -> Run:
+def optimize(table: Table, name: str, maxiter: int, tol: float, prior: Prior, start: Run) -> Run:
     """Run an optimizer from where `start` ended. The score says whether it converged."""
-    objective = _Objective(table, len(start.point), smoothing)
+    objective = _Objective(table, len(start.point), prior)
     params = objective.layout.pack(*np.hsplit(start.point, [table.n_columns]))
     history = [objective.loglike(params)]
     options: dict[str, Any] = dict.fromkeys(OPTIMIZERS[name], tol)
@@ -89,4 +89,5 @@ def optimize(
         if slope.value != history[-1]:
             history.append(slope.value)
         converged = bool(np.abs(slope.standardized).max() < _SMALL_SCORE)
-        return Run(objective.point(params), np.array(history), converged, start.origin)
+        steps = Counter({name: len(history) - 1})
+        return Run(objective.point(params), np.array(history), converged, start.origin, steps)

@@ -1,6 +1,6 @@
 """Saved state: plain values under a format number, never our own classes.
 
-Format 1 is a dict of None, bool, int, float, str, bytes, lists and dicts. A tuple is a
+The state is a dict of None, bool, int, float, str, bytes, lists and dicts. A tuple is a
 tagged value, such as ``("array", dtype, shape, bytes)``, so that neither NumPy's nor
 pandas' own pickles, which change between their releases, are involved. The keys below are
 the format. To change them, raise FORMAT and migrate the older state in `load`.
@@ -9,6 +9,7 @@ the format. To change them, raise FORMAT and migrate the older state in `load`.
 from __future__ import annotations
 
 import sys
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -22,10 +23,9 @@ from .data._frames import Rows
 from .data._sample import Sample
 from .data._weights import Clusters, Weights
 from .inference._covariance import Covariance
-from .inference._diagnostics import Statistics
-from .inference._record import Fit, Measurement, Settings, Trace
+from .inference._record import Fit, Measurement, Settings, Statistics, TableNull, Trace, design_df
 
-FORMAT = 1
+FORMAT = 2
 
 _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
@@ -41,17 +41,22 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "fit": (
         Fit,
         "coefs probs boundary llf covariance settings trace problems n_clusters clusters "
-        "measurement",
+        "measurement df cautions",
     ),
     "covariance": (Covariance, "cells matrix root void null tolerance basis width"),
     "settings": (
         Settings,
         "method n_starts accelerate maxiter tol epsilon step_size smoothing cov_type assignment "
-        "step1_known",
+        "step1_known coef_prior",
     ),
-    "trace": (Trace, "history converged score starts subsample"),
+    "trace": (Trace, "history converged score starts subsample steps"),
     "measurement": (Measurement, "sample fit link statistics"),
-    "statistics": (Statistics, "shares share_gradient entropy_sum assigned g2 chi2 n_complete"),
+    "statistics": (
+        Statistics,
+        "shares share_gradient entropy_sum assigned g2 chi2 n_complete share_errors design_effect "
+        "table_null spare_class",
+    ),
+    "table null": (TableNull, "df weights informative_gaps shifts stretches"),
 }
 _TAGS = {kind: tag for tag, (kind, _) in _RECORDS.items()}
 
@@ -190,4 +195,15 @@ def load(state: dict[str, Any]) -> tuple[Sample, int, Fit | None, Statistics | N
     sample, n_classes, fit, statistics = (
         _rebuilt(state[key]) for key in ("sample", "n_classes", "fit", "statistics")
     )
+    if state["format"] == 1 and fit is not None:
+        fit = _from_format_1(fit)
     return sample, n_classes, fit, statistics
+
+
+def _from_format_1(fit: Fit) -> Fit:
+    """Add the design's degrees of freedom. The other new keys have defaults."""
+    if first := fit.measurement:
+        fit = replace(fit, measurement=replace(first, fit=_from_format_1(first.fit)))
+    clusters, strata = fit.n_clusters
+    counted = clusters and fit.clusters is None  # the rows have been removed
+    return replace(fit, df=float(clusters - strata) if counted else design_df(fit.clusters))

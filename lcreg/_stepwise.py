@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from ._checks import listed
+from ._fitting import design_cautions
 from .data._labels import Coded
 from .data._sample import Sample
 from .data._weights import Clusters, read_design_columns
 from .engine._derivatives import slope_at
 from .engine._layout import Array
 from .engine._table import distinct
-from .inference._first_step import FirstStep, stepwise_covariance
+from .inference._first_step import Steps
 from .inference._identification import find_problems
-from .inference._later_steps import LaterStep
-from .inference._record import Fit, Measurement, Settings, count_clusters
+from .inference._missingness import gaps_follow
+from .inference._record import Fit, Measurement, Settings, count_clusters, design_df
 
 
 def on_categories_of(sample: Sample, first: Sample) -> Sample:
@@ -72,31 +73,32 @@ def fit_later_steps(
     sample: Sample, first: Measurement, settings: Settings, clusters: Clusters | None
 ) -> Fit:
     """Relate the classes of a finished first step to the covariates."""
-    one, model = FirstStep(first.sample, first.fit, clusters), first.linked_table(sample)
-    step = LaterStep.solve(
-        settings.method, settings.assignment or "", one.table, one.point, model, first.link
-    )
-    coefs, probs = model.from_point(step.run.point)[0], first.fit.probs
-    covariance = None
-    if settings.cov_type != "none":
-        covariance = stepwise_covariance(one, step, model, first.link, settings.step1_known)
+    steps = Steps(sample, first, settings)
+    later, probs = steps.later, first.fit.probs
+    coefs = later.run.point @ later.model.covariates.basis.T
+    covariance = None if settings.cov_type == "none" else steps.covariance(clusters)
     point, none = sample.by_row.to_point(coefs, probs), np.zeros(len(coefs), dtype=bool)
     problems = first.fit.problems or find_problems(
-        sample, point, first.fit.boundary, none, none, covariance
+        sample, point, first.fit.boundary, none, covariance, settings.prior
     )
-    score = slope_at(step.table, step.run.point).standardized[:, : model.n_columns]
     trace = replace(
         first.fit.trace,
-        history=step.run.history,
-        converged=step.run.converged and first.fit.trace.converged,
-        score=float(np.abs(score).max()),
+        history=later.run.history,
+        converged=later.run.converged and first.fit.trace.converged,
+        score=later.score,
+        steps=dict(later.run.steps),
     )
-    llf = slope_at(sample.table, point).llf
+    cautions = design_cautions(clusters)
+    if found := gaps_follow(first.sample, first.link, sample.exog, sample.design.names):
+        cautions += (
+            f"{found} Step 1 leaves the covariates out, so if that one also predicts the class, "
+            "the classes and coefficients of a stepwise fit are biased. The one-step fit() is not.",
+        )
     return Fit(
         coefs,
         probs,
         first.fit.boundary,
-        llf,
+        slope_at(sample.table, point).llf,
         covariance,
         settings,
         trace,
@@ -104,4 +106,6 @@ def fit_later_steps(
         count_clusters(clusters),
         clusters,
         first,
+        design_df(clusters),
+        cautions,
     )

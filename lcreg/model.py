@@ -20,10 +20,11 @@ from .engine._derivatives import blocks, information, slope_at
 from .engine._estep import classify
 from .engine._layout import Array, Layout
 from .engine._parallel import workers
-from .inference._diagnostics import Statistics
-from .inference._later_steps import ASSIGNMENTS, METHODS
+from .inference._classification import ASSIGNMENTS
+from .inference._later_steps import METHODS
 from .inference._prediction import predict
 from .inference._record import Measurement
+from .inference._statistics import statistics_of
 from .results import LCRegressionResults
 
 __all__ = ["LCRegression"]
@@ -284,6 +285,7 @@ class LCRegression(LikelihoodModel):
         epsilon: float = 0.01,
         step_size: float = 1.0,
         smoothing: float = 0.0,
+        coef_prior: float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
         rng: Any = 0,
@@ -299,7 +301,9 @@ class LCRegression(LikelihoodModel):
         method : str
             ``"hybrid"``, ``"nested"``, ``"em-mm"``, ``"em-newton"`` or ``"em-newton-q1"``; or
             a statsmodels optimizer such as ``"newton"``, ``"bfgs"`` or ``"nm"``, which without
-            `start_params` begins from a rough EM fit.
+            `start_params` begins from a rough EM fit. The hybrid takes nested EM steps while far
+            from a maximum, then guarded quasi-Newton and Newton steps. ``"nested"`` and
+            ``"em-mm"`` take their own step throughout, and extrapolate it.
         n_starts : int, optional
             Run exactly this many random starts to convergence. By default an adaptive search
             looks for the global maximum.
@@ -313,14 +317,18 @@ class LCRegression(LikelihoodModel):
             A run stops when its log-likelihood changes by at most this: 1e-6, or 1e-10 if
             not accelerated. An optimizer takes it as its own tolerance, by default 1e-8.
         epsilon : float
-            With ``accelerate=False``, the hybrid takes Newton's step after a change of at most
-            this.
+            The hybrid leaves the nested step after a change of at most this or, if accelerated,
+            of at most 0.1 a row.
         step_size : float
             Scales the step of the two Newton EMs.
         smoothing : float
             Pseudo-observations for each indicator, spread evenly over the classes and in
             proportion to its margin, which keep probabilities off 0 and 1. ``llf`` stays the
             plain log-likelihood.
+        coef_prior : float, optional
+            The SD of a normal prior on each class's slopes, about their mean over the classes,
+            which keeps them finite when a rare level lacks a class; 2.5 is weak. It is for a
+            dummy, or for two SDs of any other column. ``llf`` stays the plain log-likelihood.
         cov_type : {"nonrobust", "opg", "HC0", "cluster", "none"}
             Observed information, outer product of the scores, sandwich, clustered sandwich, or
             no standard errors. With `sample_weights` the first two become the sandwich.
@@ -352,6 +360,7 @@ class LCRegression(LikelihoodModel):
             step_size,
             smoothing,
             cov_type,
+            coef_prior,
         )
         _fitting.check_size(sample, self.n_classes, cov_type)
         clusters = _fitting.clusters_for(sample, cov_type, cov_kwds)
@@ -377,6 +386,7 @@ class LCRegression(LikelihoodModel):
         maxiter: int | None = None,
         tol: float | None = None,
         smoothing: float = 0.0,
+        coef_prior: float | None = None,
         cov_type: str = "HC0",
         cov_kwds: dict[str, Any] | None = None,
         rng: Any = 0,
@@ -401,6 +411,8 @@ class LCRegression(LikelihoodModel):
             Leave the uncertainty of step 1 out of the coefficients' errors, as Mplus does.
         n_starts, maxiter, tol, smoothing, rng
             As for :meth:`fit`; they apply to step 1.
+        coef_prior : float, optional
+            As for :meth:`fit`; it applies to the last step.
         cov_type : {"HC0", "cluster", "none"}
             The errors are always a sandwich over all steps; ``"nonrobust"`` means ``"HC0"``.
         cov_kwds, n_jobs, disp
@@ -424,6 +436,7 @@ class LCRegression(LikelihoodModel):
             "smoothing": smoothing,
         }
         cov_type = "HC0" if cov_type == "nonrobust" else cov_type
+        coef_prior = _fitting.read_coef_prior(coef_prior)
         with workers(_checks.job_count(n_jobs), disp, "Fitting"):
             if measurement is None:
                 first, link = sample.without_covariates(), np.arange(len(sample.exog))
@@ -433,7 +446,7 @@ class LCRegression(LikelihoodModel):
                     first.table, self.n_classes, settings, _checks.generator(rng)
                 )
                 step1 = _fitting.finish(first, settings, clusters, found)
-                statistics = Statistics.of(first, step1.coefs, step1.probs)
+                statistics = statistics_of(first, step1)
             else:
                 self._check_measurement(measurement, options)
                 first, step1 = measurement.model._sample, measurement._fit
@@ -447,6 +460,7 @@ class LCRegression(LikelihoodModel):
                 cov_type=cov_type,
                 assignment=None if method == "two-step" else assignment,
                 step1_known=bool(step1_known),
+                coef_prior=coef_prior,
             )
             done = Measurement(first, step1, link, statistics)
             fit = _stepwise.fit_later_steps(sample, done, settings, clusters)

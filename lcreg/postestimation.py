@@ -10,14 +10,32 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ._checks import one_of, significance
+from ._checks import one_of
 from .engine._layout import Array
+from .inference._distributions import (
+    corrected_interval,
+    critical_value,
+    joint_test,
+    logit_interval,
+    two_sided,
+)
 from .inference._hypotheses import wald
-from .inference._prediction import critical_value, logit_interval, proportion_interval
-from .report._summary import class_panels, interval_frame, wald_frame, wald_panel, with_error
+from .report._summary import (
+    class_panels,
+    design_note,
+    interval_frame,
+    wald_frame,
+    wald_panel,
+    with_error,
+)
 from .report._tables import Panel, Summary, number
 
 __all__ = ["Bootstrap", "DistalOutcome", "GoodnessOfFit", "MarginalEffects", "Prediction"]
+
+_NO_ERROR = (
+    "An effect has no standard error if the fit has none, if it is not identified, or if one of "
+    "its levels has nobody in a class. The fit's summary names the cause."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +46,19 @@ class Prediction:
     ----------
     predicted, se : DataFrame
         The probabilities and their standard errors, rows by classes.
+    df_design : float
+        The degrees of freedom of the intervals; infinite without clusters.
     """
 
     predicted: pd.DataFrame
     se: pd.DataFrame
+    df_design: float = np.inf
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each (row, class), with an interval made on the logit scale."""
-        return interval_frame(self.predicted, self.se, logit_interval, alpha, "predicted")
+        return interval_frame(
+            self.predicted, self.se, logit_interval, alpha, self.df_design, "predicted"
+        )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals of :meth:`summary_frame`."""
@@ -53,25 +76,28 @@ class MarginalEffects:
         labelled like ``sex[m vs f]``.
     at : str
         Where they were evaluated.
+    df_design : float
+        The degrees of freedom of the tests; infinite without clusters.
     """
 
     margeff: pd.DataFrame
     margeff_se: pd.DataFrame
     at: str
+    df_design: float = np.inf
 
     @property
     def tvalues(self) -> pd.DataFrame:
-        """The z statistics."""
+        """The z statistics; with clusters, t statistics."""
         return self.margeff / self.margeff_se
 
     @property
     def pvalues(self) -> pd.DataFrame:
         """Their two-sided p-values."""
-        return self.tvalues.abs().apply(stats.norm.sf) * 2
+        return self.tvalues.apply(two_sided, df=self.df_design)
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         index = pd.MultiIndex.from_product([self.margeff.columns, self.margeff.index])
-        return wald_frame(self.margeff.T, self.margeff_se.T, index, alpha, "dy/dx")
+        return wald_frame(self.margeff.T, self.margeff_se.T, index, alpha, self.df_design, "dy/dx")
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each (class, covariate), under statsmodels' column names."""
@@ -90,10 +116,14 @@ class MarginalEffects:
         )
         return Summary(
             [
-                wald_panel(f"{kind} on the probability of class {r}", frame.loc[r])
+                wald_panel(f"{kind} on the probability of class {r}", frame.loc[r], self.df_design)
                 for r in self.margeff
             ],
-            ["[a vs b] marks the change from level b to level a; other rows are derivatives."],
+            [
+                "[a vs b] marks the change from level b to level a; other rows are derivatives.",
+                *[_NO_ERROR] * bool(self.margeff_se.isna().any(axis=None)),
+                *design_note(self.df_design),
+            ],
         )
 
 
@@ -107,14 +137,19 @@ class DistalOutcome:
         The outcome.
     estimates, se : Series or DataFrame
         Means by class, or proportions as categories by classes, and their standard errors.
+        For a numeric outcome of 0 and 1 they are the proportions of 1, by class.
     statistic, df, pvalue : float
-        The Wald test that all classes are equal.
+        The Wald test that all classes are equal: chi-square or, with clusters, the adjusted F.
     pairwise : DataFrame
         The Wald test for each pair of classes, not adjusted for multiplicity.
     nobs, n_missing : float
         The rows used, and those dropped for a missing outcome.
     notes : tuple of str
         The notes of the summary.
+    proportions : bool
+        Whether the estimates are proportions.
+    df_design : float
+        The degrees of freedom of the tests and intervals; infinite without clusters.
     """
 
     name: str
@@ -127,17 +162,23 @@ class DistalOutcome:
     nobs: float
     n_missing: float
     notes: tuple[str, ...] = field(repr=False)
+    proportions: bool = False
+    df_design: float = np.inf
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each class, or each (category, class), with its interval.
 
-        A proportion's interval lies inside [0, 1], and is NaN if the proportion does not.
+        A proportion's interval lies inside [0, 1], even if the estimate does not.
         """
-        if isinstance(self.estimates, pd.DataFrame):
-            return interval_frame(self.estimates, self.se, proportion_interval, alpha, "estimate")
-        half = critical_value(alpha) * self.se
-        limits = {"ci_lower": self.estimates - half, "ci_upper": self.estimates + half}
-        return pd.DataFrame({"estimate": self.estimates, "se": self.se, **limits})
+        values, df = self.estimates, self.df_design
+        if isinstance(values, pd.DataFrame):
+            return interval_frame(values, self.se, corrected_interval, alpha, df, "estimate")
+        if self.proportions:
+            low, high = corrected_interval(values.to_numpy(), self.se.to_numpy(), alpha, df)
+        else:
+            half = critical_value(alpha, df) * self.se
+            low, high = values - half, values + half
+        return pd.DataFrame({"estimate": values, "se": self.se, "ci_lower": low, "ci_upper": high})
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the estimates and the tests."""
@@ -155,33 +196,34 @@ class DistalOutcome:
                 [f"Class {r}", *(number(x, 4) for x in row)]
                 for r, row in self.summary_frame(alpha).iterrows()
             ]
-            header = ["", "mean", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-            panels = [Panel(f"Means of {self.name} by class", header, rows)]
+            kind = "proportion" if self.proportions else "mean"
+            header = ["", kind, "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+            panels = [Panel(f"{kind.title()}s of {self.name} by class", header, rows)]
         tests: list[Any] = [("All classes", self.statistic, self.df, self.pvalue)]
         tests += [
             (f"Class {a} vs {b}", *row)
             for (a, b), *row in self.pairwise[["statistic", "df", "pvalue"]].itertuples()
         ]
         rows = [[label, number(statistic), df, number(p)] for label, statistic, df, p in tests]
-        return Summary(
-            [*panels, Panel("Wald tests of equality", ["", "chi2", "df", "P>chi2"], rows)],
-            self.notes,
-        )
+        kind = "chi2" if self.df_design == np.inf else "F"
+        header = ["", kind, "df", f"P>{kind}"]
+        return Summary([*panels, Panel("Wald tests of equality", header, rows)], self.notes)
 
 
 def _equality_tests(
-    means: Array, covariance: Array
+    means: Array, covariance: Array, df_design: float, name: str
 ) -> tuple[tuple[float, int, float], pd.DataFrame]:
     """Test that all classes' means (R, q) are equal, and then each pair's."""
     n, q = means.shape
     kept = np.eye(q)[: max(1, q - 1)]  # proportions sum to one
 
-    def test(contrast: Array) -> tuple[float, int, float]:
+    def test(contrast: Array, what: str | None = None) -> tuple[float, int, float]:
         matrix = np.kron(contrast, kept)
         used = np.abs(matrix).any(axis=0)
         spread = matrix[:, used] @ covariance[np.ix_(used, used)] @ matrix[:, used].T
         statistic, df = wald(matrix @ means.ravel(), spread)
-        return statistic, df, float(stats.chi2.sf(statistic, df))
+        statistic, pvalue, _ = joint_test(statistic, df, df_design, what)
+        return statistic, df, pvalue
 
     pairs = list(combinations(range(n), 2))
     index = pd.MultiIndex.from_tuples([(a + 1, b + 1) for a, b in pairs], names=["class", "other"])
@@ -189,7 +231,7 @@ def _equality_tests(
     pairwise = pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
     if q == 1:
         pairwise.insert(0, "difference", [means[a, 0] - means[b, 0] for a, b in pairs])
-    return test(np.eye(n)[1:] - np.eye(n)[0]), pairwise
+    return test(np.eye(n)[1:] - np.eye(n)[0], f"equal {name!r}"), pairwise
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,7 +242,8 @@ class GoodnessOfFit:
     ----------
     table : DataFrame
         For ``g2`` and ``chi2``: ``statistic``, ``df``, ``pvalue`` and, with `n_boot`,
-        ``boot_pvalue``.
+        ``boot_pvalue``. With covariates or missing answers ``df`` is the statistics' mean
+        under the model, which need not be whole; it is NaN where that is unknown.
     sparse : bool
         Whether the table has too many cells for the chi-square p-values, which are then NaN.
     notes : tuple of str
@@ -214,7 +257,12 @@ class GoodnessOfFit:
     def summary(self) -> Summary:
         """Return the tests, with the notes."""
         rows = [
-            [name, number(statistic), f"{df:.10g}", *map(number, pvalues)]
+            [
+                name,
+                number(statistic),
+                f"{df:.10g}" if df % 1 == 0 else number(df, 2),
+                *map(number, pvalues),
+            ]
             for name, (statistic, df, *pvalues) in zip(
                 ("G2", "Chi-square"), self.table.values, strict=True
             )
@@ -231,16 +279,20 @@ class Bootstrap:
     Attributes
     ----------
     bse, coefs_se, item_probs_se, class_shares_se : Series or DataFrame
-        Standard errors, shaped as in the results. Log-odds that reach the boundary in any
-        replicate get NaN.
+        Standard errors, shaped as in the results. Coefficients and log-odds that are infinite
+        in any replicate get NaN.
     replicates : dict of DataFrame
         For "params", "coefs", "item_probs" and "class_shares", a row for each good replicate.
+        A coefficient is infinite where its level has nobody in a class, and NaN where the level
+        was not drawn.
     n_boot, n_failed : int
         The replicates drawn, and those of them that failed and are left out.
     failures : dict
         The failed replicates by cause.
     scheme : str
         What was resampled.
+    df_design : float
+        The clusters less the strata; infinite if rows were resampled.
     """
 
     bse: pd.Series = field(repr=False)
@@ -253,11 +305,18 @@ class Bootstrap:
     failures: dict[str, int]
     scheme: str
     _estimates: dict[str, pd.Series] = field(repr=False)
+    df_design: float = np.inf
 
     def conf_int(self, alpha: float = 0.05, which: str = "params") -> pd.DataFrame:
-        """Return percentile intervals for one of the keys of `replicates`."""
+        """Return percentile intervals for one of the keys of `replicates`.
+
+        With clusters the percentiles lie further out, as far as t's lie beyond the normal's.
+        """
         draws = self.replicates[one_of("which", which, self.replicates)]
-        limits = np.quantile(draws, [significance(alpha) / 2, 1 - alpha / 2], axis=0)
+        tail = np.nan_to_num(stats.norm.sf(critical_value(alpha, self.df_design)))
+        # Between an infinite draw and any other, the percentile is infinite.
+        limits = draws.clip(-1e300, 1e300).quantile([tail, 1 - tail]).to_numpy()
+        limits = np.where(np.abs(limits) > 1e200, np.copysign(np.inf, limits), limits)
         return pd.DataFrame(limits.T, draws.columns, ["ci_lower", "ci_upper"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -270,7 +329,7 @@ class Bootstrap:
         ):
             columns = [
                 self._estimates[which],
-                self.replicates[which].std(),
+                _spread(self.replicates[which]),
                 *self.conf_int(alpha, which).T.values,
             ]
             keys = self._estimates[which].index
@@ -282,4 +341,11 @@ class Bootstrap:
             panels += [Panel(f"Bootstrap: {title}", header, rows)] * bool(rows)
         causes = "".join(f"; {n}: {cause}" for cause, n in self.failures.items())
         note = f"{self.n_boot} resamples of {self.scheme}; {self.n_failed} failed{causes}."
-        return Summary(panels, [f"{note} The intervals are percentile intervals."])
+        widened = f", widened for {self.df_design:g} degrees of freedom" * (self.df_design < np.inf)
+        return Summary(panels, [f"{note} The intervals are percentile intervals{widened}."])
+
+
+def _spread(replicates: pd.DataFrame) -> pd.Series:
+    """Return each column's standard deviation; NaN if it has an infinite value."""
+    infinite = np.isinf(replicates)
+    return replicates.mask(infinite).std().mask(infinite.any())

@@ -33,10 +33,14 @@ class LCRegressionResults(Reports):
         The numbers of classes, rows used and parameters.
     cov_type : str
         The kind of standard errors.
+    use_t : bool
+        True with clusters. Tests and intervals then use t and the adjusted F on
+        ``df_resid_inference`` degrees of freedom, the clusters less the strata.
     mle_retvals : dict
         ``"converged"``; ``"iterations"``; ``"llf_history"``, the value at the start and after
-        each iteration (with smoothing, the prior's log is included); ``"fell"``, whether it ever
-        fell; and ``"max_score"``, in units of standard errors.
+        each iteration (a prior's log is included); ``"steps"``, a Counter of the iterations
+        by kind, such as ``{"nested": 6, "quasi-newton": 31, "newton": 2}``; ``"fell"``, whether
+        it ever fell; and ``"max_score"``, in units of standard errors.
     mle_settings : dict
         The options of the fit.
     """
@@ -87,7 +91,8 @@ class LCRegressionResults(Reports):
         outcome : column name, Series or array
             Rows where it is missing are dropped and counted.
         categorical : bool, optional
-            Give proportions, not means. By default for text, booleans and Categoricals.
+            Give proportions, not means. By default for text, booleans and Categoricals. The mean
+            of numbers that are all 0 or 1 is treated as a proportion in any case.
         assignment : {"modal", "proportional"}
             As for :meth:`LCRegression.fit_stepwise`.
 
@@ -165,7 +170,7 @@ class LCRegressionResults(Reports):
     ) -> pd.DataFrame:
         """Check local independence for each pair of indicators, worst first.
 
-        A pair also shows misfit if one answer goes missing depending on the other.
+        They stay valid when other answers decide who is asked, as behind a filter question.
 
         Parameters
         ----------
@@ -207,7 +212,7 @@ class LCRegressionResults(Reports):
         """
         seeds = _analyses.seeds_for(n_boot, rng)
         return _analyses.goodness_of_fit(
-            self._sample, self._fit, self._statistics, seeds, n_jobs, disp
+            self._sample, self._fit, self._all_statistics, seeds, n_jobs, disp
         )
 
     def simulate(
@@ -254,7 +259,7 @@ class LCRegressionResults(Reports):
 
     def _without_rows(self) -> LCRegressionResults:
         model = self.model._of(self._sample.without_rows(), self.n_classes)
-        return type(self)(model, self._fit.without_rows(), self._statistics)
+        return type(self)(model, self._fit.without_rows(), self._all_statistics)
 
     def remove_data(self) -> None:
         """Forget every respondent's row. Tables, tests and predictions of new rows still work.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -21,13 +21,13 @@ from .engine._rules import Method
 from .engine._search import Search, from_smaller
 from .engine._table import Table
 from .inference._hypotheses import why_no_likelihood_ratio
-from .inference._parametric import bootstrap_pvalue, replicate_ratios
+from .inference._parametric import bootstrap_pvalue, bootstrap_ratios
 from .inference._record import Settings
 from .inference._vuong import vuong_weights, weighted_chi2_sf
 from .model import LCRegression
 from .report import _plots
 from .report._comparison import CRITERIA, summarize_comparison
-from .report._summary import replication, sample_notes
+from .report._summary import replication, sample_notes, unassigned_note
 from .report._tables import Summary
 from .results import LCRegressionResults
 
@@ -51,10 +51,11 @@ class ClassComparison:
     ----------
     table : DataFrame
         By number of classes: the results' ``k_params``, ``llf``, ``aic``, ``bic``, ``sabic``,
-        ``caic``, ``icl``, ``entropy``, ``g2``, ``chi2`` and ``nobs``; ``smallest_share``;
-        ``converged``; ``n_best`` of ``n_starts`` independent starts at the best value; and the
-        tests against the row above: ``lr``, ``lmr``, ``vlmr_mean``, ``vlmr_sd``, ``vlmr_pvalue``
-        and, with `n_boot`, ``blrt_pvalue``.
+        ``caic``, ``icl``, ``entropy``, ``g2``, ``chi2``, ``nobs`` and ``dbic``;
+        ``smallest_share``; ``converged``; ``identified``; ``n_best`` of ``n_starts`` independent
+        starts at the best value; and the tests against the row above: ``lr``, ``lmr``,
+        ``vlmr_mean``, ``vlmr_sd``, ``vlmr_pvalue`` and, with `n_boot`, ``blrt_pvalue`` and its
+        statistic ``blrt_lr``, the ratio that the replicates' shorter search finds on the data.
     results : dict
         The fit for each number of classes.
     failures : dict
@@ -71,30 +72,40 @@ class ClassComparison:
     blrt_statistics: dict[int, Array] = field(repr=False)
     notes: tuple[str, ...] = field(repr=False)
 
-    def best(self, criterion: str = "bic") -> LCRegressionResults:
-        """Return the fit with the lowest "aic", "bic", "sabic", "caic" or "icl".
+    @property
+    def _criteria(self) -> tuple[str, ...]:
+        """The criteria to show. Under weights or clusters, DBIC is the one to go by."""
+        res = next(iter(self.results.values()))
+        designed = res.model._sample.weights.kind == "sample" or res.cov_type == "cluster"
+        return (*CRITERIA, "dbic") if designed and self.table["dbic"].notna().any() else CRITERIA
 
-        Its ``n_classes`` is the number of classes chosen.
+    def best(self, criterion: str | None = None) -> LCRegressionResults:
+        """Return the fit with the lowest "aic", "bic", "sabic", "caic", "icl" or "dbic".
+
+        By default "bic" or, under sampling weights or clusters, "dbic". The fit's ``n_classes``
+        is the number of classes chosen.
         """
-        name = _checks.one_of("criterion", str(criterion).lower(), CRITERIA)
+        if criterion is None:
+            criterion = "dbic" if "dbic" in self._criteria else "bic"
+        name = _checks.one_of("criterion", str(criterion).lower(), (*CRITERIA, "dbic"))
         return self.results[int(self.table[name].idxmin())]
 
     def summary(self) -> Summary:
         """Return the table, with the best value of each criterion marked."""
-        return summarize_comparison(self.table, self.notes)
+        return summarize_comparison(self.table, self._criteria, self.notes)
 
     def plot(
         self,
-        criteria: Iterable[str] = CRITERIA,
+        criteria: Iterable[str] | None = None,
         *,
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure:
         """Plot the criteria against the number of classes, on `ax` or in `fig` if given."""
+        criteria = self._criteria if criteria is None else criteria
         names = [criteria] if isinstance(criteria, str) else criteria
-        return _plots.criteria(
-            self.table[[_checks.one_of("criteria", x, CRITERIA) for x in names]], ax, fig
-        )
+        known = [_checks.one_of("criteria", x, (*CRITERIA, "dbic")) for x in names]
+        return _plots.criteria(self.table[known], ax, fig)
 
 
 def _explore(
@@ -114,15 +125,27 @@ def _tests(
     if small.k_params + large.k_params <= _MAX_VUONG_PARAMS:
         weights = vuong_weights(sample, small._fit, large._fit)
         row.update(vlmr_mean=weights.sum(), vlmr_sd=np.sqrt(2 * weights @ weights))
-        row["vlmr_pvalue"] = weighted_chi2_sf(ratio, weights)
+        if _identified(small) and _identified(large):
+            row["vlmr_pvalue"] = weighted_chi2_sf(ratio, weights)
     return row
+
+
+def _identified(res: LCRegressionResults) -> bool:
+    bread = res._fit.bread
+    return not res._fit.problems and (bread is None or not bread.null.size)
 
 
 def _row(res: LCRegressionResults) -> dict[str, Any]:
     hits, starts, _, _ = replication(res._fit)
     row = {name: getattr(res, name) for name in _FIGURES}
     row.update(smallest_share=res.class_shares.min(), converged=res.mle_retvals["converged"])
-    return {**row, "n_best": hits, "n_starts": starts}
+    return {
+        **row,
+        "n_best": hits,
+        "n_starts": starts,
+        "identified": _identified(res),
+        "dbic": res.dbic,
+    }
 
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -149,7 +172,7 @@ def _fit_all(
         rng = _checks.generator(rng).integers(2**63)
     tasks = [(sample.table, n, settings, _checks.generator(rng)) for n in counts]
     # Whatever the method, only a monotone run is sure to stay above the smaller fit.
-    method = settings.engine if settings.accelerate else Method(smoothing=settings.smoothing)
+    method = settings.engine if settings.accelerate else Method(prior=settings.prior)
     previous = None
     for n, found in zip(counts, spread(_explore, tasks, sample.table.task_kind), strict=True):
         try:
@@ -167,7 +190,9 @@ def _fit_all(
             failures[n] = str(error) or type(error).__name__
             _checks.warn(f"The fit with {n} classes failed: {failures[n]}", ConvergenceWarning)
             continue
-        _fitting.warn_of(fit, f"With {n} classes: ")
+        _fitting.warn_of(replace(fit, cautions=()), f"With {n} classes: ")
+        if fit.bread is None and sample.table.layout(n).size <= _MAX_VUONG_PARAMS:
+            fit = replace(fit, bread=fit.inverse_information(sample))  # for the tests
         results[n], previous = LCRegressionResults(model._of(sample, n), fit), found.best
     if not results:
         raise ValueError(f"No number of classes could be fitted. {failures[counts[0]]}")
@@ -180,8 +205,9 @@ def compare_classes(
     """Fit a model with several numbers of classes, on the same rows, and compare them.
 
     Each fit also starts from splits of the one before, so the log-likelihood never falls as
-    classes are added. Each is tested against the one before by the Vuong-Lo-Mendell-Rubin
-    test, which is approximate, and with `n_boot` by the parametric bootstrap.
+    classes are added. With `n_boot`, each is tested against the one before by the parametric
+    bootstrap. The Vuong-Lo-Mendell-Rubin test rejects too often, so it is in the table but not
+    in the summary.
 
     Parameters
     ----------
@@ -220,7 +246,8 @@ def compare_classes(
     with workers(_checks.job_count(n_jobs), disp, "Comparing"):
         results, failures = _fit_all(model, counts, settings, cov_kwds, rng)
         rows: dict[int, Any] = {
-            n: _row(results[n]) if n in results else {"converged": False} for n in counts
+            n: _row(results[n]) if n in results else {"converged": False, "identified": False}
+            for n in counts
         }
         withheld = why_no_likelihood_ratio(sample, next(iter(results.values()))._fit)
         if withheld:
@@ -232,23 +259,24 @@ def compare_classes(
                 rows[large].update(_tests(sample, results[small], results[large]))
                 if n_boot:
                     point = results[small]._fit.point(sample)
-                    ratios[large] = replicate_ratios(
+                    observed, ratios[large] = bootstrap_ratios(
                         sample.table, point, large, settings.n_starts, seeds
                     )
-                    rows[large]["blrt_pvalue"] = float(
-                        bootstrap_pvalue(rows[large]["lr"], ratios[large])
-                    )
+                    pvalue = float(bootstrap_pvalue(observed, ratios[large]))
+                    rows[large].update(blrt_pvalue=pvalue, blrt_lr=observed)
     columns = [*_FIGURES, "smallest_share", "converged", "n_best", "n_starts", *_TESTS]
     table = pd.DataFrame(
         list(rows.values()),
         pd.Index(counts, name="n_classes"),
-        columns + ["blrt_pvalue"] * (n_boot > 0),
+        columns + ["blrt_pvalue", "blrt_lr"] * (n_boot > 0) + ["dbic", "identified"],
     )
     if ratios:
-        notes.append(f"BLRT is the parametric bootstrap test, from {n_boot} replicates.")
+        notes.append(
+            f"BLRT is the parametric bootstrap test, from {n_boot} replicates. The data and the "
+            "replicates get the same search."
+        )
     notes += [f"With {n} classes the fit failed: {reason}" for n, reason in failures.items()]
     for n, res in results.items():
-        notes += [
-            f"With {n} classes: {x}" for x in (*res._fit.iteration_problems(), *res._fit.problems)
-        ]
+        own = *res._fit.iteration_problems(), *res._fit.problems, *unassigned_note(res._statistics)
+        notes += [f"With {n} classes: {x}" for x in own]
     return ClassComparison(table, results, failures, ratios, tuple(notes))

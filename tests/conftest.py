@@ -7,8 +7,24 @@ from statsmodels.datasets import anes96
 from workloads import REFERENCE, three_classes
 
 from lcreg import LCRegression
+from lcreg.engine import _loop
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shaken():
+    """With LCREG_SHAKE=seed, move each start in its last bits, as another processor would."""
+    seed, stepper = os.environ.get("LCREG_SHAKE"), _loop._stepper
+
+    def shake(table, method, stack, dtype, fresh):
+        noise = np.random.default_rng(int(seed)).uniform(-2, 2, stack.shape[1:])
+        return stepper(table, method, stack * (1 + noise * np.finfo(dtype).eps), dtype, fresh)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if seed:
+            patch.setattr(_loop, "_stepper", shake)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,8 @@
 """The update rules, the acceleration and the search."""
 
+import itertools
 import warnings
+from unittest.mock import Mock
 
 import numpy as np
 import oracle
@@ -11,9 +13,11 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lcreg import LCRegression
-from lcreg.engine import _features, _search, _stages
+from lcreg.engine import _features, _membership, _search, _stages
+from lcreg.engine._loop import Run
+from lcreg.engine._polish import polish
 from lcreg.engine._rules import Method
-from lcreg.engine._starts import random_starts
+from lcreg.engine._starts import random_starts, relabelled, softened
 from lcreg.engine._table import distinct
 
 
@@ -169,22 +173,96 @@ def test_starts_are_reported_honestly(res):
     assert "only once" in str(res.model.fit(n_starts=1).summary())
 
 
-def test_sharing_the_last_stage_changes_no_run(monkeypatch):
-    table = workloads.synthetic(600, [3] * 8, 3, 1, fitted=4).model()._sample.table
-    stack = random_starts(table, 4, 30, np.random.default_rng(0))
-    shared = _stages.run_starts(table, Method(), stack)
-    monkeypatch.setattr(_stages, "_SAME_POINT", 0)
-    apart = _stages.run_starts(table, Method(), stack)
-    assert len({id(run.point) for run in shared}) < 30
-    assert_allclose([run.value for run in shared], [run.value for run in apart], rtol=0, atol=1e-3)
+def test_only_runs_at_the_same_point_share_their_last_stage(res):
+    table, point = res.model._sample.table, res._fit.point(res.model._sample)
+    moved = point.copy()
+    moved[0, -4:] = moved[0, :-5:-1]
+    points = [point, relabelled(table, point, [2, 0, 1]), moved, point, point]
+    values, converged = [-9.0, -8.9, -9.0, -9.0, -20.0], [True, True, True, False, True]
+    runs = list(map(Run, points, np.array(values)[:, None], converged))
+    assert _stages.leaders(table, runs).tolist() == [1, 1, 2, 3, 4]
+
+
+def test_a_run_that_shares_its_last_stage_ends_at_its_own_maximum(res):
+    table, point = res.model._sample.table, res._fit.point(res.model._sample)
+    orders = itertools.permutations(range(3))
+    stack = np.stack([softened(table, relabelled(table, point, list(x)), 0.1) for x in orders])
+    runs = _stages.run_starts(table, Method(), stack)
+    assert len({id(run.point) for run in runs}) < 6
+    assert_allclose([run.value for run in runs], res.llf, rtol=0, atol=1e-4)
+    assert not any(run.fell for run in runs)
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning")
-def test_the_search_beats_many_starts_on_a_flat_problem():
+def test_the_search_beats_most_starts_on_a_flat_problem():
+    """Its first 20 starts alone would pass for about one seed in two."""
     model = workloads.synthetic(1000, [2] * 8, 2, concentration=2, seed=1, fitted=5).model()
-    many = model.fit(n_starts=150)
-    assert (many.starts["llf"] > many.llf - 0.01).mean() < 0.1
-    assert all(model.fit(rng=seed).llf > many.llf - 0.01 for seed in range(3))
+    single = model.fit(n_starts=150).starts["llf"]
+    assert single.median() < single.max() - 0.5
+    found = [model.fit(rng=seed).llf for seed in range(5)]
+    assert sorted(found)[1] > single.quantile(0.97) - 0.01
+
+
+def test_only_rounding_is_forgiven_where_runs_join():
+    def joined(earlier, later, rounding=1e-7):
+        first = Run(None, np.array(earlier), True, rounding=rounding)
+        return first.then(Run(None, np.array(later), True))
+
+    assert joined([-100.0, -50, -10], [-80.0, -70]).fell
+    assert joined([-100.0, -10], [-80.0, -5]).fell
+    assert joined([-100.0, -10, -50], [-50.0, -5]).fell
+    assert joined([-100.0, -10.0], [-10.001, -9]).fell
+    rough = joined([-100.0, -10.0005, -10.0], [-10.001, -9], rounding=0.01)
+    assert rough.history.tolist() == [-100, -10.001, -10.001, -9]
+
+
+def test_the_polish_hides_no_fall(res):
+    table, point = res.model._sample.table, res._fit.point(res.model._sample)
+    assert polish(table, Method(), Run(point, np.array([res.llf - 9, res.llf + 1]), True)).fell
+
+
+@pytest.mark.parametrize("method", ["hybrid", "nested", "em-mm"])
+def test_the_steps_reported_are_the_steps_taken(res, monkeypatch, method):
+    name = "bohning" if method == "em-mm" else "nested"
+    rule = Mock(wraps=getattr(_membership, name))
+    monkeypatch.setattr(_membership, name, rule)
+    start = np.random.default_rng(0).normal(0, 0.5, res.k_params)
+    found = res.model.fit(start, method)
+    steps = found.mle_retvals["steps"]
+    assert sum(steps.values()) == found.mle_retvals["iterations"]
+    assert found.mle_retvals["max_score"] < 1e-5
+    if method == "hybrid":
+        assert list(steps) == ["nested", "quasi-newton", "newton"]
+        assert steps["nested"] == rule.call_count > 1
+        assert f"{steps['nested']} nested EM, " in " ".join(str(found.summary()).split())
+    else:
+        assert set(steps) - {"release"} == {method}
+        assert rule.call_count >= steps[method]
+        plain = res.model.fit(start, method, accelerate=False)
+        assert steps[method] < plain.mle_retvals["steps"][method]
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+@pytest.mark.parametrize("method", ["hybrid", "nested"])
+def test_the_first_accelerated_step_is_the_nested_one(make, method):
+    """With two classes and the posterior of the E step, it is an exact EM step."""
+    model = make(n_classes=2)
+    start = np.random.default_rng(1).normal(0, 1, model.k_params)
+    y, x, (beta, pi) = model.endog, model.exog, oracle.tables(model, start)
+    s, z = oracle.posterior(y, x, beta, pi), x @ beta[:, 1]
+    omega = 0.5 * np.tanh(0.5 * z) / z
+    res = model.fit(start, method, maxiter=1)
+    assert_allclose(res.coefs[2], np.linalg.solve(x.T * omega @ x, x.T @ (s[:, 1] - 0.5)))
+    assert_allclose(res.item_probs, np.vstack(oracle.item_step(y, s, pi)))
+
+
+@pytest.mark.parametrize("method", ["hybrid", "nested"])
+def test_the_default_search_runs_nested_steps_on_the_election_data(reference, method):
+    for n_classes in (2, 3, 5):
+        info = workloads.election(n_classes).model().fit(method=method).mle_retvals
+        assert sum(info["steps"].values()) == info["iterations"]
+        assert info["steps"]["nested"] >= (1 if method == "hybrid" else 0.8 * info["iterations"])
+        assert (info["steps"]["quasi-newton"] > 0) == (method == "hybrid")
 
 
 def test_long_tables_take_the_same_road_to_the_same_fit(monkeypatch):

@@ -32,7 +32,7 @@ def test_delta_method_agrees_with_numerical_differences(res, survey, monkeypatch
     checks = [
         (res.item_probs_se, lambda p: np.vstack(oracle.tables(model, p)[1])),
         (
-            res.class_shares_se,
+            np.sqrt(res.class_shares_se**2 - res.predict().var(ddof=0) / 900),
             lambda p: oracle.prior(model.exog, oracle.tables(model, p)[0]).mean(0),
         ),
         (
@@ -122,7 +122,7 @@ def test_revealed_classes_give_a_multinomial_logit(revealed):
     assert_allclose(res.coefs[[2, 3]], logit.params, atol=1e-7)
     assert_allclose(res.coefs_se[[2, 3]], logit.bse, rtol=1e-6)
     for at in ("overall", "mean"):
-        ours, theirs = res.get_margeff(at), logit.get_margeff(at)
+        ours, theirs = res.get_margeff(at, conditional=True), logit.get_margeff(at)
         assert_allclose(ours.margeff, theirs.margeff, atol=1e-7)
         assert_allclose(ours.margeff_se, theirs.margeff_se, rtol=1e-5)
     assert_allclose(
@@ -156,7 +156,7 @@ def test_marginal_effects_follow_a_variable_through_its_terms(make, survey):
         ]
         return gaps / np.array([[2e-4], [2e-4], [1]])
 
-    found, rows = res.get_margeff(), ["x", "age", "g[r vs p]"]
+    found, rows = res.get_margeff(conditional=True), ["x", "age", "g[r vs p]"]
     assert_allclose(found.margeff.loc[rows], effects(res.params), atol=1e-8)
     assert_allclose(found.margeff_se.loc[rows], oracle.delta_errors(effects, res), rtol=1e-3)
     assert_allclose(found.summary_frame().loc[(2, "x"), "Pr(>|z|)"], found.pvalues.loc["x", 2])

@@ -163,9 +163,9 @@ def test_bad_files_get_clear_errors(res, monkeypatch):
     with pytest.raises(ValueError, match="not a saved lcreg fit"):
         LCRegressionResults.load(io.BytesIO(pickle.dumps([1])))
     with monkeypatch.context() as patch:
-        patch.setattr(_state, "FORMAT", 2)
+        patch.setattr(_state, "FORMAT", 99)
         newer = pickle.dumps(res)
-    with pytest.raises(ValueError, match=r"format 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         LCRegressionResults.load(io.BytesIO(newer))
 
 
@@ -181,7 +181,11 @@ def test_format_1_still_opens(name):
     if name != "no_data":
         found["refit"] = res.model.loglike(res.params)
         assert_allclose(res.posterior.loc[["r0", "r1", "r2"]], found["posterior"], atol=1e-12)
-        assert res.distal(np.arange(300)).se.gt(0).all()
+        ones = res.distal(np.arange(300) % 2)
+        assert (abs(ones.estimates - 0.5) < 3 * ones.se).all()
+        assert ones.se.between(0.02, 0.2).all()
     for key, known in stored[name].items():
         assert_allclose(np.ravel(found[key]), np.array(known, dtype=float), atol=1e-9)
-    assert "Item probabilities" in str(res.summary())
+    assert "saved by lcreg 0.1.0" in " ".join(str(res.summary()).split())
+    assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
+    assert not (res.goodness_of_fit().table["df"] < 0).any()

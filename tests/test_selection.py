@@ -2,17 +2,18 @@
 
 import itertools
 
-import blrt_study
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
+import workloads
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import lcreg
 from lcreg import LCRegression, _fitting, compare_classes
+from lcreg.inference import _parametric
 from lcreg.inference._parametric import _draw_table
 from lcreg.inference._vuong import weighted_chi2_sf
 
@@ -116,12 +117,25 @@ def test_bootstrap_p_value_and_statistics(make):
     comparison = compare_classes(make("~ 1"), [3, 4], n_boot=11, n_starts=4)
     ratios, row = comparison.blrt_statistics[4], comparison.table.loc[4]
     assert ratios.min() > 0
-    assert row["blrt_pvalue"] == ((ratios >= row["lr"]).sum() + 1) / 12
+    assert row["blrt_pvalue"] == ((ratios >= row["blrt_lr"]).sum() + 1) / 12
 
 
-def test_bootstrap_p_values_spread_evenly_under_the_null():
-    pvalues = blrt_study.study(14, 300, 4, n_jobs=1)[:, 0]
-    assert 0.4 < pvalues.mean() < 0.8  # 0.6 for 4 replicates
+@unidentified
+def test_the_data_get_the_same_search_as_the_replicates(monkeypatch):
+    """Whatever is done to the data, a replicate that equals them must be able to tie."""
+    sizes = []
+
+    def recorded(like, members, method, stacks, fit=_parametric._best_of_each):
+        sizes.append((members[0] is like, {stack.shape for stack in stacks}, method.tol))
+        return fit(like, members, method, stacks)
+
+    monkeypatch.setattr(_parametric, "_best_of_each", recorded)
+    model = workloads.synthetic(300, [2] * 6, 2, 2, 0.5).model()
+    row = compare_classes(model, [2, 3], n_boot=3, n_jobs=1).table.loc[3]
+    observed, drawn = ([x[1:] for x in sizes if x[0] == own] for own in (True, False))
+    assert len(observed) == 3
+    assert observed == drawn
+    assert 0.3 * row["lr"] < row["blrt_lr"]
 
 
 def test_classification_table(res):
@@ -150,10 +164,14 @@ def test_table_fit_against_the_full_table(survey):
     counts = res.pattern_counts()
     assert counts["observed"].is_monotonic_decreasing
     assert_allclose(counts.sort_index()["expected"], expected[observed > 0])
-    found = res.goodness_of_fit(19)
-    assert found.table["df"].tolist() == [48 - 1 - 13] * 2
-    assert_allclose(found.table["pvalue"], stats.chi2.sf([res.g2, res.chi2], 34))
-    assert found.table["boot_pvalue"].between(0.05, 1).all()
+    found = res.goodness_of_fit(199)
+    assert found.table["df"].between(48 - 1 - 13, 48 - 1).all()
+    assert_allclose(found.table["boot_pvalue"], found.table["pvalue"], atol=0.15)
+    plain = LCRegression(survey[items], missing="drop").fit()
+    assert_allclose(
+        plain.goodness_of_fit().table,
+        [[x, 34, stats.chi2.sf(x, 34)] for x in (plain.g2, plain.chi2)],
+    )
 
 
 def test_a_sparse_table_gets_a_note_and_a_bootstrap(res, make):
@@ -167,13 +185,13 @@ def test_a_sparse_table_gets_a_note_and_a_bootstrap(res, make):
     assert make(n_classes=1).fit().goodness_of_fit(19).table["boot_pvalue"].eq(0.05).all()
 
 
-def test_bivariate_residuals(res, make, survey):
-    both = survey[["a", "b"]].notna().all(axis=1)
-    expected = res.item_probs.loc["a"] * res.predict()[both].sum() @ res.item_probs.loc["b"].T
+def test_bivariate_residuals(make, survey):
+    res, complete = make(missing="drop").fit(), survey.dropna()
+    expected = res.item_probs.loc["a"] * res.predict().sum() @ res.item_probs.loc["b"].T
     chi2 = stats.chisquare(
-        pd.crosstab(survey["a"], survey["b"]).values.ravel(), expected.values.ravel()
+        pd.crosstab(complete["a"], complete["b"]).values.ravel(), expected.values.ravel()
     )[0]
-    assert_allclose(res.bivariate_residuals().loc[("a", "b")], [chi2 / 6, chi2, 6])
+    assert_allclose(res.bivariate_residuals().loc[("a", "b")], [chi2 / 6, chi2, 6], rtol=1e-6)
     survey["y6"] = survey["y6"].where(survey.index % 4 > 0, survey["y5"])
     table = make(data=survey).fit().bivariate_residuals(19)
     assert table["bvr"].is_monotonic_decreasing

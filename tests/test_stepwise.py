@@ -5,13 +5,38 @@ import oracle
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-import stepwise_study
+import study
 import workloads
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from lcreg import LCRegression
+
+ESTIMATORS = [("three-step", "modal"), ("three-step", "proportional"), *study.ESTIMATORS]
+
+
+@pytest.fixture(scope="module")
+def complete(survey_master):
+    """Without gaps, one table of errors serves, as in the methods' papers."""
+    return survey_master.ffill().bfill()
+
+
+@pytest.fixture
+def survey(complete):
+    return complete.copy()
+
+
+@pytest.fixture(scope="module")
+def make(make, complete):
+    return lambda formula="~ x + g", data=complete, *more, **options: make(
+        formula, data, *more, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def res(make):
+    return make().fit()
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +116,7 @@ def check_against_stacked_equations(method, assignment, model, first, link, last
     return influence[np.r_[-len(last) : 0, 2 : first.k_params]]
 
 
-@pytest.mark.parametrize(("method", "assignment"), stepwise_study.ESTIMATORS)
+@pytest.mark.parametrize(("method", "assignment"), ESTIMATORS)
 def test_estimates_and_errors_solve_the_stacked_equations(make, first, survey, method, assignment):
     link = np.flatnonzero(survey.index % 5 > 0)
     model = make("~ x", survey.iloc[link].reset_index(drop=True))
@@ -234,7 +259,7 @@ def test_distal_proportions_are_means_of_dummies(res, survey):
     assert_allclose(found.estimates.loc["q"], dummy.estimates)
     assert_allclose(found.se.loc["q"], dummy.se)
     assert found.df == 4
-    assert found.summary_frame()["ci_lower"].gt(0).all()
+    assert_allclose(found.summary_frame().loc["q"], dummy.summary_frame())
     assert "Proportions of g" in str(found.summary())
     assert res.distal("stratum", categorical=True).estimates.shape == (4, 3)
     with pytest.raises(ValueError, match="is an indicator"):
@@ -252,11 +277,12 @@ def test_distal_means_of_a_fit_with_covariates_are_unbiased():
 
 
 def test_the_corrections_remove_the_classical_bias():
-    _, bias, coverage, _ = stepwise_study.study(25, 2000, 0.82, n_jobs=1)
-    assert (bias[:2] < -0.15).all()
-    assert np.abs(bias[2:]).max() < 0.08
-    assert coverage[:2].mean() < 0.4
-    assert coverage[2:].mean() > 0.9
+    work = workloads.three_classes(40_000, 0.8, np.random.default_rng(0))
+    first = workloads.in_true_order(LCRegression(work.data[work.items], n_classes=3).fit())
+    for method, assignment in ESTIMATORS:
+        res = work.model().fit_stepwise(method, assignment=assignment, measurement=first)
+        ratio = res.coefs.loc["x", [2, 3]] / workloads.TRUE_COEFS[1, 1:]
+        assert (ratio < 0.85).all() if method == "three-step" else (abs(ratio - 1) < 0.08).all()
 
 
 def test_errors_hold_when_the_model_is_wrong(anes):

@@ -3,13 +3,13 @@
 import shutil
 import subprocess
 
-import coverage_study
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from scipy import stats
 
+import lcreg
 from lcreg import LCRegression, compare_classes
 
 DESIGN = {"cov_type": "cluster", "cov_kwds": {"groups": "psu", "strata": "stratum"}}
@@ -148,26 +148,55 @@ def test_bad_clusters(make, cov_kwds, message):
         make().fit(cov_type="cluster", cov_kwds=cov_kwds)
 
 
-def test_clusters_agree_with_r_survey(make, survey, tmp_path):
-    if (
-        not shutil.which("Rscript")
-        or subprocess.run(["Rscript", "-e", "library(survey)"], capture_output=True).returncode
-    ):
+def r_survey(script, folder):
+    """Run a script on the design `s` of d.csv, and return the numbers that it leaves in `out`."""
+    command = ["Rscript", "-e", "library(survey)"]
+    if not shutil.which("Rscript") or subprocess.run(command, capture_output=True).returncode:
         pytest.skip("R's survey package is not installed")
+    lines = [
+        'd <- read.csv("d.csv", na.strings="")',
+        "s <- svydesign(~psu, strata=~stratum, weights=~w, data=d)",
+        *script.splitlines(),
+        "cat(format(out, digits=12))",
+    ]
+    command += [x for line in lines for x in ("-e", line.strip())]
+    done = subprocess.run(command, cwd=folder, capture_output=True, check=True)
+    return list(map(float, done.stdout.split()))
+
+
+def test_design_based_tests_agree_with_r_survey(survey, tmp_path):
+    """Two copies of the class make the model a logit, which R can fit. One cluster is left out."""
+    data = survey.assign(u=(survey["truth"] == 1) * 1, psu=survey["psu"] % 20)
+    data = data.assign(v=data["u"], t=data["u"], w=data["w"] * (data["psu"] != 7))
+    data.to_csv(tmp_path / "d.csv")
+    model = LCRegression.from_formula("u + v ~ x + g", data, sample_weights="w")
+    res = model.fit(**DESIGN)
+    term = res.wald_test_terms().table.loc["g"]
+    means = LCRegression.from_formula("u + v + t ~ 1", data, sample_weights="w").fit(**DESIGN)
+    script = """m <- svyglm(u ~ x + g, s, family=quasibinomial, epsilon=1e-13); df <- degf(s)
+        wald <- regTermTest(m, ~g, df=df)$Ftest * 2; f <- wald * (df - 1) / (2 * df)
+        share <- svyciprop(~u, s, method="xlogit")
+        out <- c(df, summary(m, df.resid=df)$coefficients["x", 4], confint(m, "x", ddf=df), f)
+        out <- c(out, pf(f, 2, df - 1, lower.tail=FALSE), SE(share), confint(share))"""
+    ours = [res.df_resid_inference, res.pvalues["class2.x"], *res.conf_int().loc["class2.x"]]
+    ours += [term["statistic"], term["pvalue"], means.class_shares_se[2]]
+    assert_allclose(
+        [*ours, *means.class_shares_conf_int().loc[2]], r_survey(script, tmp_path), rtol=1e-5
+    )
+    assert (res.df_resid_inference, term["df_denom"]) == (15, 14)
+    # A logit with an intercept reproduces the share, so covariates cannot change its error.
+    assert res.class_shares_se[2] == pytest.approx(means.class_shares_se[2], rel=1e-6)
+
+
+def test_clusters_agree_with_r_survey(make, survey, tmp_path):
     res, single = (make(sample_weights="w", n_classes=n).fit(**DESIGN) for n in (3, 1))
     influence = res.model.score_obs(res.params) @ np.linalg.inv(res.model.information(res.params))
     survey.join(pd.DataFrame(influence[:, :8] / survey[["w"]].to_numpy()).add_prefix("s")).to_csv(
         tmp_path / "d.csv"
     )
-    script = """library(survey); d <- read.csv("d.csv", na.strings="")
-        s <- svydesign(~psu, strata=~stratum, weights=~w, data=d)
-        totals <- svytotal(~s0+s1+s2+s3+s4+s5+s6+s7, s)
-        cat(format(c(SE(totals), SE(svymean(~a, s, na.rm=TRUE))), digits=12))"""
-    done = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, check=True)
+    script = "out <- c(SE(svytotal(~s0+s1+s2+s3+s4+s5+s6+s7, s)), SE(svymean(~a, s, na.rm=TRUE)))"
     assert_allclose(
-        [*res.bse[:8], *single.item_probs_se.loc["a", 1]],
-        list(map(float, done.stdout.split())),
-        rtol=1e-6,
+        [*res.bse[:8], *single.item_probs_se.loc["a", 1]], r_survey(script, tmp_path), rtol=1e-6
     )
 
 
@@ -196,22 +225,90 @@ def test_bootstrap_by_cluster(make, survey):
     assert_allclose(boot.coefs_se, res.coefs_se, rtol=0.3)  # by row it would be half
 
 
-def test_failed_replicates_are_counted(revealed):
-    rare = revealed.index.isin(revealed.groupby("truth").head(2).index)
-    res = LCRegression.from_formula("u + v ~ rare", revealed.assign(rare=rare), n_classes=3).fit()
-    with pytest.warns(ConvergenceWarning, match="replicates failed"):
-        boot = res.bootstrap(20, n_starts=1)
-    assert 0 < boot.n_failed == 20 - len(boot.replicates["params"]) == sum(boot.failures.values())
-    assert boot.coefs_se.max().max() < 2
-    assert boot.bse.filter(like=".u[").isna().all()
+def test_failed_replicates_are_counted(make, survey):
+    """BCH has no solution in the resamples that give a small level a negative share."""
+    first = make("~ 1").fit()
+    rare = survey.index.isin(first.predicted_class.groupby(first.predicted_class).head(3).index)
+    res = make("~ rare", survey.assign(rare=rare)).fit_stepwise("three-step-bch", measurement=first)
+    with pytest.warns(UserWarning, match="replicates failed"):
+        boot = res.bootstrap(40, n_starts=1)
+    assert 0 < boot.n_failed == 40 - len(boot.replicates["params"]) == sum(boot.failures.values())
 
 
-@pytest.mark.parametrize("design", coverage_study.DESIGNS)
-def test_intervals_cover(design):
-    right, ignored = coverage_study.study(30, 1500, design, n_jobs=1)
-    assert right.min() > 0.85
-    assert 0.92 < right[2] < 0.98
-    assert ignored[2] < 0.9 or design in ("plain", "missing at random")
+def test_clustered_tests_and_intervals_use_the_designs_degrees_of_freedom(make, survey, pyplot):
+    survey["psu"] %= 12
+    res, t = make("~ x + g", survey).fit(**DESIGN), stats.t(8)
+    q = t.isf(0.025)
+
+    def logit_limits(p, se):
+        half = q * np.ravel(se) / np.ravel(p * (1 - p))
+        return stats.logistic.cdf(
+            stats.logistic.ppf(np.ravel(p))[:, None] + np.outer(half, [-1, 1])
+        )
+
+    assert (res.use_t, res.df_resid_inference) == (True, 8)
+    assert_allclose(res.pvalues, 2 * t.sf(abs(res.tvalues)))
+    assert_allclose(res.conf_int()[1], res.params + q * res.bse)
+    assert_allclose(np.log(res.odds_ratios()["ci_upper"]), res.conf_int()[1][:8])
+    assert_allclose(res.t_test("class2.x = 0").conf_int()[0], res.conf_int().loc["class2.x"])
+    assert res.wald_test("class2.x = 0").pvalue == pytest.approx(res.pvalues["class2.x"])
+    new, effects, distal = res.get_prediction(survey[:2]), res.get_margeff(), res.distal("out")
+    assert_allclose(new.conf_int(), logit_limits(new.predicted, new.se))
+    shares = logit_limits(res.class_shares, res.class_shares_se)
+    assert_allclose(res.class_shares_conf_int(), shares)
+    limits = logit_limits(res.item_probs.loc["y2"], res.item_probs_se.loc["y2"])
+    assert_allclose(res.item_probs_conf_int().loc[["y2"]], limits)
+    drawn = res.plot_profiles(["y2"]).axes[0].collections[0].get_segments()[0][:, 1]
+    assert_allclose(drawn, limits[3])
+    assert_allclose(effects.pvalues, 2 * t.sf(abs(effects.tvalues)))
+    upper = effects.margeff + q * effects.margeff_se
+    assert_allclose(effects.conf_int().iloc[:, 1], np.ravel(upper.T))
+    assert_allclose(distal.summary_frame()["ci_upper"], distal.estimates + q * distal.se)
+    assert distal.pvalue == pytest.approx(stats.f.sf(distal.statistic, 2, 7))
+    assert_allclose(distal.pairwise["pvalue"], 2 * t.sf(distal.pairwise["statistic"] ** 0.5))
+    boot, tail = res.bootstrap(9, n_starts=1), stats.norm.sf(q)
+    assert_allclose(boot.conf_int().T, boot.replicates["params"].quantile([tail, 1 - tail]))
+    step = res.model.fit_stepwise(**DESIGN)
+    assert_allclose(step.pvalues, 2 * t.sf(abs(step.tvalues)))
+    for summary in (res.summary(), effects.summary(), distal.summary()):
+        assert "8 degrees of freedom" in " ".join(str(summary).split())
+    assert "P>|t|" in str(res.summary())
+
+
+def test_too_few_clusters_get_a_message(make, survey):
+    with pytest.warns(UserWarning, match="too few clusters.*3 degrees of freedom"):
+        res = make().fit(cov_type="cluster", cov_kwds={"groups": "stratum"})
+    with pytest.warns(UserWarning, match="4 constraints.*too few clusters"):
+        table = res.wald_test_terms().table
+    assert table["pvalue"].isna().tolist() == [False, True, False]
+
+
+def test_dbic(make, survey):
+    res = make("~ x").fit()
+    assert res.dbic == res.bic
+    assert make("~ x", sample_weights=np.full(900, 7)).fit().dbic == pytest.approx(res.bic)
+    # Four copies of each respondent say no more than one.
+    copies = survey.loc[survey.index.repeat(4)].rename_axis("person").reset_index()
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "person"}}
+    assert make("~ x", copies).fit(**options).dbic == pytest.approx(4 * res.bic, rel=1e-4)
+    step = make("~ x", copies).fit_stepwise(**options)
+    assert step.dbic == pytest.approx(4 * make("~ x").fit_stepwise().bic, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning")
+def test_under_varied_weights_the_comparison_goes_by_dbic():
+    chosen = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        data = lcreg.simulate({name: [0.75, 0.25] for name in "abcdef"}, 1500, rng=rng)
+        model = LCRegression(data[list("abcdef")], sample_weights=rng.lognormal(0, 1.4, 1500))
+        comparison = compare_classes(model, [1, 2, 3], n_starts=5)
+        chosen.append([comparison.best().n_classes, comparison.best("bic").n_classes])
+    assert [dbic for dbic, _ in chosen] == [2] * 8
+    assert sum(bic == 3 for _, bic in chosen) >= 3
+    text = str(comparison.summary())
+    assert f"{comparison.results[2].dbic:.2f}*" in text
+    assert text.count("*") == 2  # and the note's
 
 
 def test_zero_sampling_weights_keep_their_clusters_in_the_design(make, survey):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .. import _checks
-from ..inference import _effects, _prediction
+from ..inference import _distributions, _effects, _prediction
 from ..postestimation import MarginalEffects, Prediction
 from ..report import _summary
 from ._hypotheses import Hypotheses
@@ -21,9 +21,8 @@ class Effects(Hypotheses):
         index = pd.MultiIndex.from_product(
             [self._classes[1:], self.coefs.index], names=["class", "covariate"]
         )
-        return _summary.wald_frame(
-            self.params.iloc[: len(index)], self.bse.iloc[: len(index)], index, alpha
-        )
+        estimates, errors = self.params.iloc[: len(index)], self.bse.iloc[: len(index)]
+        return _summary.wald_frame(estimates, errors, index, alpha, self._fit.df)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``odds_ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` by (class, covariate)."""
@@ -35,8 +34,10 @@ class Effects(Hypotheses):
         return table.assign(pvalue=frame["P>|z|"])
 
     def _item_frame(self, alpha: float) -> pd.DataFrame:
-        interval = _prediction.proportion_interval
-        return _summary.interval_frame(self.item_probs, self.item_probs_se, interval, alpha, "prob")
+        probs, interval = self.item_probs, _distributions.proportion_interval
+        return _summary.interval_frame(
+            probs, self.item_probs_se, interval, alpha, self._fit.df, "prob"
+        )
 
     def item_probs_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``ci_lower`` and ``ci_upper`` by (indicator, category, class), inside [0, 1]."""
@@ -44,13 +45,18 @@ class Effects(Hypotheses):
 
     def class_shares_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``ci_lower`` and ``ci_upper`` by class, inside [0, 1]."""
-        low, high = _prediction.logit_interval(
-            self._statistics.shares, self.class_shares_se.to_numpy(), alpha
+        low, high = _distributions.logit_interval(
+            self._statistics.shares, self.class_shares_se.to_numpy(), alpha, self._fit.df
         )
         return pd.DataFrame({"ci_lower": low, "ci_upper": high}, self._classes)
 
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        conditional: bool = False,
     ) -> MarginalEffects:
         """Return the covariates' marginal effects on the class probabilities.
 
@@ -65,6 +71,9 @@ class Effects(Hypotheses):
             Effects in units of probability.
         dummy : bool
             Give numeric 0/1 covariates the change from 0 to 1, not a derivative.
+        conditional : bool
+            Hold the rows' covariates fixed in the errors of average effects, as statsmodels does.
+            By default they are a sample, and the intervals are for the population's average.
 
         Returns
         -------
@@ -74,16 +83,16 @@ class Effects(Hypotheses):
         _checks.one_of("method", method, ("dydx",))
         self._require_classes("get_margeff")
         self._sample.require_data()
-        found = list(_effects.marginal_effects(self._sample, self._fit.coefs, at, dummy))
+        found = list(_effects.marginal_effects(self._sample, self._fit, at, dummy, conditional))
         if not found:
             raise ValueError("The model has no covariates with a marginal effect.")
-        labels, effects, gradients = zip(*found, strict=True)
+        labels, effects, errors = zip(*found, strict=True)
         index = pd.Index(labels, name="covariate")
-        errors = self._coef_errors(np.array(gradients))
         return MarginalEffects(
             pd.DataFrame(np.array(effects), index, self._classes),
-            pd.DataFrame(errors, index, self._classes),
+            pd.DataFrame(np.array(errors), index, self._classes),
             at,
+            self._fit.df,
         )
 
     def get_prediction(self, exog: Any = None) -> Prediction:
@@ -96,4 +105,4 @@ class Effects(Hypotheses):
         errors[prior[1].notna()] = _prediction.prior_errors(
             self._fit.coefs, design, self._covariance
         )
-        return Prediction(prior, pd.DataFrame(errors, prior.index, prior.columns))
+        return Prediction(prior, pd.DataFrame(errors, prior.index, prior.columns), self._fit.df)

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, Results
 
 from ..data._parameters import category_index, class_index
 from ..engine._layout import Array
 from ..inference import _prediction
 from ..inference._covariance import Covariance, params_jacobian, probs_jacobian
-from ..inference._diagnostics import Statistics
-from ..inference._record import Fit
+from ..inference._distributions import two_sided
+from ..inference._record import Fit, Statistics
+from ..inference._spare_class import has_spare_class
+from ..inference._statistics import design_effect, statistics_of
+from ..inference._table_fit import table_null
 from ..report import _summary
 
 
@@ -30,7 +34,8 @@ class Estimates(LikelihoodModelResults):
         self._classes = class_index(model.n_classes)
         if statistics is not None:
             self._statistics = statistics
-        self.scale, self.use_t = 1.0, False
+        self.scale, self.use_t = 1.0, fit.df < np.inf
+        self.df_resid_inference = fit.df if self.use_t else model.df_resid
         self.n_classes, self.nobs, self.k_params = model.n_classes, model.nobs, model.k_params
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self.cov_type, self.cov_kwds = (
@@ -42,13 +47,37 @@ class Estimates(LikelihoodModelResults):
             "converged": fit.trace.converged,
             "iterations": len(fit.trace.history) - 1,
             "llf_history": fit.trace.history.copy(),
+            "steps": Counter(fit.trace.steps),
             "fell": fit.trace.fell,
             "max_score": fit.trace.score,
         }
 
     @cached_property
     def _statistics(self) -> Statistics:
-        return Statistics.of(self._sample, self._fit.coefs, self._fit.probs)
+        return statistics_of(self._sample, self._fit)
+
+    @cached_property
+    def _all_statistics(self) -> Statistics:
+        """The statistics, with those that are found only on demand."""
+        found = replace(
+            self._statistics, design_effect=self._design_effect, spare_class=self._spare_class
+        )
+        if found.table_null is None and self._sample.has_data:
+            return replace(found, table_null=table_null(self._sample, self._fit))
+        return found
+
+    @cached_property
+    def _spare_class(self) -> bool:
+        known = self._statistics.spare_class
+        return (
+            has_spare_class(self._sample, self._fit, self._design_effect)
+            if known is None
+            else known
+        )
+
+    @cached_property
+    def _design_effect(self) -> float:
+        return self._statistics.design_effect or design_effect(self._sample, self._fit)
 
     @property
     def _covariance(self) -> Covariance:
@@ -102,10 +131,11 @@ class Estimates(LikelihoodModelResults):
 
     @cached_property
     def class_shares_se(self) -> pd.Series:
-        """Standard errors of :attr:`class_shares`, given the covariates."""
-        return pd.Series(
-            self._coef_errors(self._statistics.share_gradient), self._classes, name="se"
-        )
+        """Standard errors of :attr:`class_shares`, which count the sampling of the covariates."""
+        errors = self._statistics.share_errors
+        if errors is None:  # saved in format 1, with the covariates held fixed
+            errors = self._coef_errors(self._statistics.share_gradient)
+        return pd.Series(errors, self._classes, name="se", copy=True)
 
     @cached_property
     def posterior(self) -> pd.DataFrame:
@@ -142,6 +172,15 @@ class Estimates(LikelihoodModelResults):
     def bic(self) -> float:
         """The Bayesian criterion, -2 llf + k ln n."""
         return float(-2 * self.llf + self.k_params * np.log(self.nobs))
+
+    @property
+    def dbic(self) -> float:
+        """The BIC adjusted for sampling weights and clusters, -2 llf + k d ln(n / d).
+
+        d is the parameters' mean design effect. Without weights or clusters it is 1.
+        """
+        effect = self._design_effect
+        return float(-2 * self.llf + self.k_params * effect * np.log(self.nobs / effect))
 
     @property
     def sabic(self) -> float:
@@ -184,13 +223,13 @@ class Estimates(LikelihoodModelResults):
 
     @cached_property
     def tvalues(self) -> pd.Series:
-        """The z statistics of `params`."""
+        """The z statistics of `params`; with clusters, t statistics."""
         return self.params / self.bse
 
     @cached_property
     def pvalues(self) -> pd.Series:
         """Their two-sided p-values."""
-        return pd.Series(2 * stats.norm.sf(self.tvalues.abs()), self.params.index)
+        return pd.Series(two_sided(self.tvalues, self._fit.df), self.params.index)
 
     @cached_property
     def normalized_cov_params(self) -> pd.DataFrame:

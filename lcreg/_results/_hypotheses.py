@@ -11,8 +11,9 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .. import _checks
 from ..engine._layout import Array
-from ..inference import _hypotheses, _prediction
+from ..inference import _distributions, _hypotheses
 from ..inference._covariance import params_jacobian
+from ..inference._spare_class import SPARE_CLASS
 from ._estimates import Estimates
 
 
@@ -42,7 +43,7 @@ class Hypotheses(Estimates):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return Wald intervals for `params`, in columns 0 and 1."""
-        half = _prediction.critical_value(alpha) * self.bse
+        half = _distributions.critical_value(alpha, self._fit.df) * self.bse
         return pd.DataFrame({0: self.params - half, 1: self.params + half})
 
     def _contrast_cov(self, matrix: Any, cov_p: Any) -> Array:
@@ -62,7 +63,8 @@ class Hypotheses(Estimates):
         cov_p : array, optional
             Another covariance of `params`.
         use_t : bool, optional
-            Use Student's t in place of the normal distribution.
+            Use Student's t in place of the normal distribution. With clusters that is the
+            default, on the design's degrees of freedom.
 
         Returns
         -------
@@ -73,10 +75,11 @@ class Hypotheses(Estimates):
             matrix @ self.params.to_numpy(),
             np.sqrt(np.diag(self._contrast_cov(matrix, cov_p))),
         )
-        _hypotheses.warn_if_untestable(errors, "this hypothesis")
+        _distributions.warn_if_untestable(errors, "this hypothesis")
         z = (effect - values) / errors
+        use_t = self.use_t if use_t is None else use_t
         kind = {"t": z} if use_t else {"statistic": z, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=errors, df_denom=self.df_resid, **kind)
+        return ContrastResults(effect=effect, sd=errors, df_denom=self.df_resid_inference, **kind)
 
     def wald_test(
         self,
@@ -94,7 +97,8 @@ class Hypotheses(Estimates):
         r_matrix, cov_p
             As for :meth:`t_test`.
         invcov, use_f, df_constraints, scalar
-            As in statsmodels; the statistic is always a scalar.
+            As in statsmodels; the statistic is always a scalar. With clusters it is by default
+            the adjusted F on the design's degrees of freedom.
 
         Returns
         -------
@@ -107,8 +111,11 @@ class Hypotheses(Estimates):
         else:
             spread = self._contrast_cov(matrix, cov_p) if invcov is None else np.linalg.pinv(invcov)
         statistic, df = _hypotheses.wald(gap, spread)
-        _hypotheses.warn_if_untestable(statistic, "this hypothesis")
-        df = df_constraints or df
+        df, use_f = df_constraints or df, self.use_t if use_f is None else use_f
+        if use_f and self._fit.df < np.inf:
+            f, _, spare = _distributions.joint_test(statistic, df, self._fit.df, "this hypothesis")
+            return ContrastResults(F=f, df_denom=spare, df_num=df)
+        _distributions.warn_if_untestable(statistic, "this hypothesis")
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
         return ContrastResults(
@@ -153,11 +160,15 @@ class Hypotheses(Estimates):
         tests = [(name, identity[place[:, own].ravel()].toarray()) for name, own in groups]
         tests += extra_constraints or []
         done = [self.wald_test(constraint) for _, constraint in tests]
-        rows = [(test.statistic, float(test.pvalue), test.df_denom) for test in done]
-        table = pd.DataFrame(
-            rows, [name for name, _ in tests], ["statistic", "pvalue", "df_constraint"]
-        )
-        return WaldTestResults(None, "chi2", None, table=table)
+        columns = {
+            "statistic": [float(test.statistic) for test in done],
+            "pvalue": [float(test.pvalue) for test in done],
+            "df_constraint": [int(test.df_num if self.use_t else test.df_denom) for test in done],
+        }
+        if self.use_t:
+            columns["df_denom"] = [test.df_denom for test in done]
+        table = pd.DataFrame(columns, [name for name, _ in tests])
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse: the inherited method would test class 2 alone. Use :meth:`t_test`."""
@@ -174,9 +185,12 @@ class Hypotheses(Estimates):
         tuple
             The likelihood-ratio statistic, its p-value and its degrees of freedom.
         """
-        return _hypotheses.likelihood_ratio(
+        found = _hypotheses.likelihood_ratio(
             self._sample, self._fit, restricted._sample, restricted._fit
         )
+        if self._spare_class:
+            _checks.warn(SPARE_CLASS)
+        return found
 
     def _require_classes(self, what: str) -> None:
         if self.n_classes == 1:

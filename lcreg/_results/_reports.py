@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from .. import _analyses
-from ..inference import _effects, _prediction
+from ..inference import _distributions, _effects
 from ..report import _plots, _summary
 from ..report._tables import FrameSummary, Summary
 from ._effects import Effects
@@ -48,18 +48,18 @@ class Reports(Effects):
         return _summary.summarize(
             self._sample,
             self._fit,
-            {name: getattr(self, name) for name in _FIGURES},
+            {name: getattr(self, name) for name in (*_FIGURES, "dbic")},
             self._coef_frame(alpha),
             self._share_frame(alpha),
             self.item_probs_se.to_numpy().T,
-            " ".join(_analyses.table_notes(self._sample, self._fit, self._statistics)[2]),
+            replace(self._statistics, spare_class=self._spare_class),
             title,
         )
 
     def summary2(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Return :meth:`summary` with numeric ``tables``: fit, coefficients, shares, items."""
         figures = pd.DataFrame(
-            {"value": {name: getattr(self, name) for name in ("nobs", *_FIGURES)}}
+            {"value": {name: getattr(self, name) for name in ("nobs", *_FIGURES, "dbic")}}
         )
         frames = [
             figures,
@@ -99,11 +99,10 @@ class Reports(Effects):
         return _plots.profiles(
             self._sample.categories,
             self.item_probs,
-            self.item_probs_se,
+            self.item_probs_conf_int(alpha).to_numpy().T.reshape(2, *self.item_probs.shape),
             self.class_shares,
             indicators,
             category,
-            alpha,
             ax,
             fig,
         )
@@ -129,10 +128,10 @@ class Reports(Effects):
         -------
         matplotlib.figure.Figure
         """
-        name, grid, smooth, means, gradients = _effects.probability_curve(
-            self._sample, self._fit.coefs, covariate
+        name, grid, smooth, means, errors = _effects.probability_curve(
+            self._sample, self._fit, covariate
         )
-        limits = _prediction.logit_interval(means, self._coef_errors(gradients), alpha)
+        limits = _distributions.logit_interval(means, errors, alpha, self._fit.df)
         return _plots.class_probs(name, grid, smooth, means, limits, self.class_shares, ax, fig)
 
     def plot_coefs(

@@ -68,6 +68,16 @@ def _calls(node: ast.AST, function: str) -> bool:
     )
 
 
+def _is_caret_power(node: ast.AST) -> bool:
+    """Recognize R's x^2. Between two conditions, ^ is a real exclusive or."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)):
+        return False
+    exponent = node.right
+    while isinstance(exponent, ast.BinOp | ast.UnaryOp):  # ^ binds last: x^2 / 10 is x^(2 / 10)
+        exponent = exponent.left if isinstance(exponent, ast.BinOp) else exponent.operand
+    return isinstance(exponent, ast.Constant) and not isinstance(exponent.value, bool)
+
+
 @dataclass(frozen=True)
 class RightSide:
     """The terms of a formula, and what their names refer to."""
@@ -116,6 +126,11 @@ def parse(right: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Ri
             nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
         except SyntaxError:
             raise _unknown(factor.label, right, frame.columns) from None
+        if any(_is_caret_power(node) for node in nodes):
+            raise ValueError(
+                f"The formula has {factor.label!r}, but ^ is not a power in Python. Write **, as "
+                "in I(x ** 2)."
+            )
         called = {node.func for node in nodes if isinstance(node, ast.Call)}
         functions |= {getattr(node, "id", None) for node in called}
         wrapped = {node.args[0] for node in nodes if _calls(node, "C")}  # type: ignore[attr-defined]

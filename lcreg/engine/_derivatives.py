@@ -10,15 +10,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ._estep import class_priors, expect_exactly, row_terms
 from ._features import row_blocks
-from ._layout import Array, safe_log
+from ._layout import Array
 from ._membership import curvature
 from ._parallel import checkpoint, spread
-from ._rules import pseudo_counts
+from ._prior import FLAT_PRIOR, Prior
 from ._table import Table
 
 
@@ -27,10 +28,11 @@ class Slope:
     """The objective and its gradient at a point. Arrays are shaped like the point."""
 
     llf: float
-    value: float  # llf plus the log of the smoothing prior
+    value: float  # llf plus the log of the prior
     gradient: Array
     scale: Array  # the size of each cell's complete-data information
     answered: Array  # (R, C): expected answers to each category's item, with the prior's
+    prior: Prior
 
     @property
     def standardized(self) -> Array:
@@ -38,21 +40,21 @@ class Slope:
         return self.gradient / np.sqrt(self.scale)
 
 
-def slope_at(table: Table, point: Array, smoothing: float = 0.0) -> Slope:
+def slope_at(table: Table, point: Array, prior: Prior = FLAT_PRIOR) -> Slope:
     """Evaluate the objective and its gradient."""
     expected = expect_exactly(table, point[None])
     probs = point[:, table.n_columns :]
-    extra = pseudo_counts(table, len(point), smoothing)
-    counts = expected.counts[0] + extra
+    counts = expected.counts[0] + prior.pseudo_counts(table, len(point))
     answered = table.items.totals(counts)
-    coefs = expected.slope[0]
+    coefs = expected.slope[0] + prior.pull(table.covariates, point[:, : table.n_columns])
     llf = float(expected.llf[0])
     return Slope(
         llf=llf,
-        value=llf + float(safe_log(probs).sum(axis=0) @ extra),
+        value=llf + (float(prior.log_density(table, point)) if prior else 0),
         gradient=np.hstack([coefs, counts - answered * probs]),
         scale=np.hstack([np.full(coefs.shape, table.total), np.maximum(answered * probs, 1e-30)]),
         answered=answered,
+        prior=prior,
     )
 
 
@@ -60,7 +62,7 @@ def slope_at(table: Table, point: Array, smoothing: float = 0.0) -> Slope:
 class Block:
     """Terms of some rows' derivatives."""
 
-    rows: slice
+    rows: Any  # a slice, or positions
     residuals: Array  # (k, rows): z at each cell
     posterior: Array  # (R, rows)
     log_prior: Array  # (R, rows)
@@ -76,7 +78,7 @@ class Block:
 
 
 def blocks(
-    table: Table, point: Array, cells: Array, slices: list[slice] | None = None, dtype: type = float
+    table: Table, point: Array, cells: Array, slices: list[Any] | None = None, dtype: type = float
 ) -> Iterator[Block]:
     """Walk over the table's rows."""
     p = table.n_columns
@@ -103,8 +105,7 @@ def _missing_information(
     least = 1e-9 if dtype is np.float32 else 1e-60
     for block in blocks(table, point, cells, slices, dtype):
         root = np.sqrt(np.where(block.posterior > least, block.posterior, 0), dtype=dtype)
-        # Negative (BCH) weights come only with known classes, where this sum is zero.
-        weighted = root * np.sqrt(np.maximum(table.weights[block.rows], 0), dtype=dtype)
+        weighted = root * np.sqrt(table.weights[block.rows], dtype=dtype)
         z = block.residuals
         for r, own in enumerate(map(slice, edges[:-1], edges[1:])):
             z[own] *= weighted[r]
@@ -123,6 +124,7 @@ def _complete_information(table: Table, point: Array, cells: Array, slope: Slope
         free = np.unique(owner[:n])
         prior = class_priors(table.covariates, point[None, :, :p])
         out[:n, :n] = curvature(table.covariates, prior[free])[0]
+        out[:n, :n] += slope.prior.information(table.covariates, len(point), free)
     probs, answered = point.flat[cells[n:]], slope.answered[owner[n:], column[n:] - p]
     family = owner[n:] * len(items.sizes) + items.item_of[column[n:] - p]
     i, j = np.nonzero(family[:, None] == family)

@@ -26,11 +26,12 @@ class Expectation:
     moments: Array  # (S, R, P): posterior' X
     counts: Array  # (S, R, C): expected answers
     fitted: Array  # (S, R, P): prior' X
+    pull: Array | float = 0.0  # (S, R, P): the gradient of a prior on the coefficients
 
     @property
     def slope(self) -> Array:
-        """Gradient of Q1, and so of the llf, in every class's coefficients."""
-        return self.moments - self.fitted
+        """Gradient of Q1, and so of the objective, in every class's coefficients."""
+        return self.moments - self.fitted + self.pull
 
 
 def _softmax_against_first(scores: Array, weights: Array) -> Array:

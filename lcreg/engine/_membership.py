@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ._layout import Array, safe_log
+from ._prior import Prior
 from ._table import Covariates
 
 
@@ -54,13 +55,20 @@ def newton(coefs: Array, slope: Array, information: Array, step_size: float) -> 
     return _moved(coefs, step_size * inverse @ slope[:, 1:].reshape(len(coefs), -1, 1))
 
 
-def bohning(covariates: Covariates, coefs: Array, slope: Array) -> Array:
+def bohning(covariates: Covariates, coefs: Array, slope: Array, prior: Prior) -> Array:
     """Böhning's bound: step by ``kron(2 (I + 11'), inv(X'X))`` times the gradient."""
     step = 2 * (slope[:, 1:] + slope[:, 1:].sum(axis=1, keepdims=True))
-    return _moved(coefs, step @ np.linalg.pinv(covariates.gram(np.ones(len(covariates.weights)))))
+    bound = covariates.gram(np.ones(len(covariates.weights))) + 2 * prior.precision(covariates)
+    return _moved(coefs, step @ np.linalg.pinv(bound))
 
 
-def nested(covariates: Covariates, coefs: Array, moments: Callable[[Array], Array]) -> Array:
+def nested(
+    covariates: Covariates,
+    coefs: Array,
+    moments: Callable[[Array], Array],
+    prior: Prior,
+    dtype: type = float,
+) -> Array:
     """Run the Pólya-gamma cycles of Algorithm 1 over classes 2..R.
 
     `moments` gives posterior' X at the current coefficients. The paper refreshes it in
@@ -69,16 +77,33 @@ def nested(covariates: Covariates, coefs: Array, moments: Callable[[Array], Arra
     With z the log-odds of class r against the rest and w = tanh(z / 2) / (2 z), the
     paper's least-squares update equals ``coefs + inv(X' W X) X' (posterior - prior)``.
     """
-    weighted = (covariates.x * covariates.weights).T
-    coefs = coefs.copy()
-    scores = coefs.transpose(1, 0, 2) @ covariates.x
-    for r in range(1, len(scores)):
-        others = np.delete(scores, r, axis=0)
-        top = others.max(axis=0)
-        half_z = 0.5 * (scores[r] - top - np.log(np.exp(others - top).sum(axis=0)))
-        half_z[half_z == 0] = 1e-20  # the weight's limit there is 1/4
+    x, weighted = covariates.rounded(dtype)
+    coefs, classes = coefs.copy(), coefs.shape[1]
+    scores = np.dot(coefs.transpose(1, 0, 2).reshape(-1, len(x)).astype(dtype), x)
+    scores = scores.reshape(classes, len(coefs), -1)
+    odds = np.exp(scores)
+    for r in range(1, classes):
+        odds[r] = 0
+        half_z = scores[r] - _log_rest(odds, scores, r)
+        half_z *= 0.5
+        half_z += 1e-30  # the weight's limit at zero is 1/4
         tanh = np.tanh(half_z)
-        slope = moments(coefs)[:, r] - 0.5 * (1 + tanh) @ weighted
-        coefs[:, r] += _solve(covariates.gram(0.25 * tanh / half_z), slope)
-        scores[r] = coefs[:, r] @ covariates.x
+        slope = moments(coefs)[:, r] - 0.5 * np.dot(1 + tanh, weighted)
+        information = 0.25 * covariates.gram(tanh / half_z)
+        if prior.coef_sd:
+            slope += prior.pull(covariates, coefs)[:, r]
+            information += prior.precision(covariates) * (1 - 1 / classes)
+        coefs[:, r] += _solve(information, slope)
+        if r + 1 < classes:
+            np.exp(np.dot(coefs[:, r].astype(dtype), x, out=scores[r]), out=odds[r])
     return coefs
+
+
+def _log_rest(odds: Array, scores: Array, r: int) -> Array:
+    """Return the log of the summed odds of all classes but r, whose own are set to zero."""
+    rest = odds.sum(axis=0)
+    if rest.max() < np.inf:
+        return np.log(rest, out=rest)
+    others = np.delete(scores, r, axis=0)
+    top = others.max(axis=0)
+    return top + np.log(np.exp(others - top).sum(axis=0))

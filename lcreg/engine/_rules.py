@@ -9,7 +9,8 @@ import numpy as np
 
 from . import _membership as membership
 from ._estep import Expectation, class_priors, classify, expect, expect_exactly
-from ._layout import Array, safe_log
+from ._layout import Array
+from ._prior import FLAT_PRIOR, Prior
 from ._table import Table
 
 UNGUARDED = ("em-newton", "em-newton-q1")
@@ -25,23 +26,20 @@ class Method:
     tol: float = 1e-6
     epsilon: float = 0.01
     step_size: float = 1.0
-    smoothing: float = 0.0
-    fixed_items: bool = False
-
-
-def pseudo_counts(table: Table, n_classes: int, smoothing: float) -> Array:
-    """Return the Dirichlet prior's count for each category, the same in every class."""
-    return smoothing / n_classes * table.items.normalize(table.counts)
+    prior: Prior = FLAT_PRIOR
 
 
 def evaluate(table: Table, method: Method, stack: Array, dtype: type = float) -> Expectation:
-    """Do the E step. With smoothing, its llf and counts include the prior's."""
+    """Do the E step. With a prior, its llf, counts and slope include the prior's."""
     expected = expect(table, stack, dtype) if method.accelerate else expect_exactly(table, stack)
-    if not method.smoothing:
+    if not (prior := method.prior):
         return expected
-    extra = pseudo_counts(table, stack.shape[1], method.smoothing)
-    log_prior = safe_log(stack[..., table.n_columns :]).sum(axis=1) @ extra
-    return replace(expected, llf=expected.llf + log_prior, counts=expected.counts + extra)
+    return replace(
+        expected,
+        llf=expected.llf + prior.log_density(table, stack),
+        counts=expected.counts + prior.pseudo_counts(table, stack.shape[1]),
+        pull=prior.pull(table.covariates, stack[..., : table.n_columns]),
+    )
 
 
 @dataclass(frozen=True)
@@ -53,15 +51,17 @@ class _Step:
     stack: Array
     expected: Expectation
     probs: Array
-    near: Array  # runs whose last gain was at most epsilon
+    near: Array | None  # runs for which the hybrid takes Newton's step
+    dtype: type
 
     @property
     def coefs(self) -> Array:
         return self.stack[..., : self.table.n_columns]
 
     def q1_curvature(self) -> Array:
-        covariates = self.table.covariates
-        return membership.curvature(covariates, class_priors(covariates, self.coefs)[1:])
+        covariates, n = self.table.covariates, self.stack.shape[1]
+        of_prior = self.method.prior.information(covariates, n, np.arange(1, n))
+        return membership.curvature(covariates, class_priors(covariates, self.coefs)[1:]) + of_prior
 
 
 def _nested(step: _Step) -> Array:
@@ -70,7 +70,9 @@ def _nested(step: _Step) -> Array:
             return step.expected.moments
         return expect_exactly(step.table, np.concatenate([coefs, step.probs], axis=-1)).moments
 
-    return membership.nested(step.table.covariates, step.coefs, moments)
+    return membership.nested(
+        step.table.covariates, step.coefs, moments, step.method.prior, step.dtype
+    )
 
 
 def _newton_q1(step: _Step) -> Array:
@@ -87,14 +89,17 @@ def _newton_full(step: _Step) -> Array:
 
 
 def _bohning(step: _Step) -> Array:
-    return membership.bohning(step.table.covariates, step.coefs, step.expected.slope)
+    return membership.bohning(
+        step.table.covariates, step.coefs, step.expected.slope, step.method.prior
+    )
 
 
 def _hybrid(step: _Step) -> Array:
+    if step.near is None or not step.near.any():
+        return _nested(step)
     if step.near.all():
         return _newton_q1(step)
-    coefs = _nested(step)
-    return np.where(step.near[:, None, None], _newton_q1(step), coefs) if step.near.any() else coefs
+    return np.where(step.near[:, None, None], _newton_q1(step), _nested(step))
 
 
 RULES: dict[str, Callable[[_Step], Array]] = {
@@ -107,17 +112,18 @@ RULES: dict[str, Callable[[_Step], Array]] = {
 
 
 def maximize(
-    table: Table, method: Method, stack: Array, expected: Expectation, gain: Array, floor: float = 0
+    table: Table,
+    method: Method,
+    stack: Array,
+    expected: Expectation,
+    floor: float = 0,
+    dtype: type = float,
+    near: Array | None = None,
 ) -> Array:
-    """Do the M step. `gain` is each run's last change of objective, for the hybrid."""
-    p = table.n_columns
-    coefs, probs = stack[..., :p], stack[..., p:]
-    if not method.fixed_items:
-        probs = table.items.normalize(expected.counts, floor)
+    """Do the M step, keeping the item probabilities above `floor`."""
+    coefs, probs = stack[..., : table.n_columns], table.items.normalize(expected.counts, floor)
     if table.covariates.x.size == 1:
         coefs = membership.closed_form(table.covariates, expected.moments)
     elif stack.shape[1] > 1:
-        coefs = RULES[method.name](
-            _Step(table, method, stack, expected, probs, gain <= method.epsilon)
-        )
+        coefs = RULES[method.name](_Step(table, method, stack, expected, probs, near, dtype))
     return np.concatenate([coefs, probs], axis=-1)

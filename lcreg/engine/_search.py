@@ -9,6 +9,7 @@ import numpy as np
 from ._layout import Array
 from ._loop import Run, iterate
 from ._rules import Method
+from ._separation import drawn_in
 from ._stages import hopeless_margin, leaders, run_loosely, run_starts
 from ._starts import Mover, random_starts, softened
 from ._table import Table
@@ -119,9 +120,16 @@ def _subsample(table: Table, n_classes: int, rng: np.random.Generator) -> Table 
     return table.reweighted(rng.multinomial(size, table.weights / table.total).astype(float))
 
 
-def _carried_over(table: Table, runs: list[Run]) -> Array:
-    """Make starts of a subsample's fits, which give an answer that it lacks no chance."""
-    return np.stack([softened(table, run.point, 0.001) for run in runs])
+def _carried_over(table: Table, small: Table, runs: list[Run]) -> Array:
+    """Make starts of a subsample's fits, which rule out whatever it happens to lack.
+
+    That may be an answer in a class, or a class in a rare level of a covariate.
+    """
+    starts = []
+    for run in runs:
+        point = drawn_in(small.covariates, run.point) if run.value > -np.inf else None
+        starts.append(softened(table, run.point if point is None else point, 0.001))
+    return np.stack(starts)
 
 
 def _from_subsample(
@@ -132,7 +140,8 @@ def _from_subsample(
     hits, starts = _hits(trial)
     easy = hits >= 0.3 * starts
     modes = _modes(trial, 2 if easy else 4)
-    points = _carried_over(table, [x for x in modes if x.value > modes[0].value - _SAMPLING_MARGIN])
+    modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
+    points = _carried_over(table, small, modes)
     runs = _run(table, method, [("subsample", point) for point in points], [])
     for _ in range(0 if easy else _MAX_LONG_ROUNDS):
         best = max(run.value for run in runs)
@@ -158,8 +167,8 @@ def search(
         return Search(run_starts(table, method, stack))
     warmed = run_loosely(small, method, stack)
     distinct, which = np.unique(leaders(small, warmed), return_inverse=True)
-    runs = run_starts(table, method, _carried_over(table, [warmed[i] for i in distinct]))
-    return Search([replace(runs[i]) for i in which])
+    runs = run_starts(table, method, _carried_over(table, small, [warmed[i] for i in distinct]))
+    return Search([replace(runs[i]) for i in which], round(small.total))
 
 
 def from_smaller(

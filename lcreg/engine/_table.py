@@ -12,6 +12,8 @@ import numpy as np
 from ._features import Features, LeanCoding, row_blocks
 from ._layout import Array, Items, Layout
 
+_PRODUCT_CELLS = 1 << 21
+
 
 def distinct(columns: Iterable[Array]) -> tuple[Array, Array]:
     """Group equal rows. Return one row number for each group, and each row's group.
@@ -39,18 +41,31 @@ def distinct(columns: Iterable[Array]) -> tuple[Array, Array]:
     return order[new], group
 
 
+def _span(column: Array, weights: Array) -> float:
+    """Return a dummy's step or, as Gelman (2008) scales the others, two standard deviations."""
+    low, high = column.min(), column.max()
+    if ((column == low) | (column == high)).all():
+        return high - low
+    gaps = column - np.average(column, weights=weights)
+    return 2 * np.sqrt(np.average(gaps**2, weights=weights))
+
+
 class Covariates:
     """Distinct rows of the design, whitened so that ``x @ diag(weights) @ x.T = n I``.
 
     Attributes: `x` (P, G); `weights` (G,); `basis` (P, P), with ``x = basis.T @ exog.T``;
-    `intercept` (P,), the coefficients that come nearest to a constant score of one.
+    `intercept` (P,), the coefficients that come nearest to a constant score of one;
+    `spans` (P,), a typical change of each of the user's columns.
     """
 
-    def __init__(self, x: Array, weights: Array, basis: Array, intercept: Array) -> None:
+    def __init__(
+        self, x: Array, weights: Array, basis: Array, intercept: Array, spans: Array
+    ) -> None:
         self.x = x
         self.weights = weights
         self.basis = basis
         self.intercept = intercept
+        self.spans = spans
         self.has_constant = bool(self.intercept @ self.intercept > 0.999)
         self._cache: dict[Any, Any] = {}
 
@@ -60,10 +75,16 @@ class Covariates:
         root = np.linalg.qr(exog * np.sqrt(weights / weights.sum())[:, None], mode="r")
         basis = np.linalg.inv(root * np.sign(np.diag(root))[:, None])
         x = basis.T @ exog.T
-        return cls(x, weights, basis, x @ weights / weights.sum())
+        spans = np.array([_span(column, weights) for column in exog.T])
+        return cls(x, weights, basis, x @ weights / weights.sum(), spans)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.x, self.weights, self.basis, self.intercept)
+        return type(self), (self.x, self.weights, self.basis, self.intercept, self.spans)
+
+    def take(self, rows: Array, weights: Array) -> Covariates:
+        """Return some rows with other weights, on the same basis."""
+        x = self.x.take(rows, axis=1)
+        return Covariates(x, weights, self.basis, self.intercept, self.spans)
 
     def features(self, dtype: Any) -> Features:
         """Return `x` in the form that the fast E step reads."""
@@ -74,14 +95,25 @@ class Covariates:
             )
         return self._cache[dtype]
 
+    def rounded(self, dtype: Any) -> tuple[Array, Array]:
+        """Return `x`, and its weighted transpose (G, P), in that precision."""
+        if ("rounded", dtype) not in self._cache:
+            x = self.x.astype(dtype, copy=False)
+            self._cache["rounded", dtype] = x, (x * self.weights.astype(dtype, copy=False)).T
+        return self._cache["rounded", dtype]
+
     def gram(self, factors: Array) -> Array:
         """Sum ``weight * factor * x x'`` over the rows: (..., G) to (..., P, P)."""
-        p, g = self.x.shape
-        flat = factors.reshape(-1, g) * self.weights
-        out = np.zeros((len(flat), p, p))
-        for rows in row_blocks(g, p * len(flat)):
-            x = self.x[:, rows]
-            out += ((flat[:, None, rows] * x).reshape(-1, x.shape[1]) @ x.T).reshape(out.shape)
+        (p, g), dtype = self.x.shape, factors.dtype.type
+        flat, (x, weighted) = factors.reshape(-1, g), self.rounded(dtype)
+        if g * p * p <= _PRODUCT_CELLS:  # with the rows' x x' at hand, it is one product
+            if ("products", dtype) not in self._cache:
+                self._cache["products", dtype] = (x[:, None] * weighted.T).reshape(-1, g).T
+            out = np.dot(flat, self._cache["products", dtype]).astype(float, copy=False)
+        else:
+            out = np.zeros((len(flat) * p, p))
+            for rows in row_blocks(g, p * len(flat)):
+                out += (flat[:, None, rows] * x[:, rows]).reshape(len(out), -1) @ weighted[rows]
         return out.reshape(*factors.shape[:-1], p, p)
 
 
@@ -127,14 +159,12 @@ class Table:
         """Keep the rows of positive weight. Points carry over: the basis is the same."""
         rows = np.flatnonzero(weights > 0)
         used, group = np.unique(self.group[rows], return_inverse=True)
-        x, sums = self.covariates.x.take(used, axis=1), np.bincount(group, weights[rows])
-        covariates = Covariates(x, sums, self.covariates.basis, self.covariates.intercept)
+        covariates = self.covariates.take(used, np.bincount(group, weights[rows]))
         return Table(self.items, self.codes.take(rows, axis=1), weights[rows], group, covariates)
 
     def ungrouped(self) -> Covariates:
         """Return the covariates with a column for each row."""
-        x = self.covariates.x.take(self.group, axis=1)
-        return Covariates(x, self.weights, self.covariates.basis, self.covariates.intercept)
+        return self.covariates.take(self.group, self.weights)
 
     @property
     def task_kind(self) -> str:

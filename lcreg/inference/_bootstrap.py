@@ -14,14 +14,20 @@ from ..engine._layout import Array
 from ..engine._membership import curvature
 from ..engine._parallel import spread
 from ..engine._polish import polish
+from ..engine._prior import Prior
 from ..engine._rules import Method
+from ..engine._separation import drawn_in, feeble_directions
 from ..engine._stages import hopeless_margin, run_starts
 from ..engine._starts import class_shares, random_starts, relabelled, softened
 from ..engine._table import Table, distinct
-from ._later_steps import LaterStep, StepwiseError
+from ._classification import Classification, StepwiseError
+from ._covariance import EMPTY_CLASS, generalized_inverse, shortfall
+from ._later_steps import LaterStep
 from ._record import Fit, Settings
 
 _PER_TASK = 10
+_FLAT = 1e-7  # the curvature a row, along a direction of separation
+_LEANING = 1e-4  # the cosine with such a direction that makes a coefficient infinite
 
 Estimate = tuple[Array, Array, Array]  # coefficients, item probabilities, shares
 
@@ -54,46 +60,55 @@ class _Plan:
         return drawn[self.clusters.cluster]
 
 
-def _identified(table: Table, coefs: Array) -> bool:
-    prior = class_priors(table.covariates, coefs[None])[1:]
-    values = np.linalg.eigvalsh(curvature(table.covariates, prior)[0])
-    return bool(values.min(initial=np.inf) > 1e-7 * table.total)
+def marked_coefs(table: Table, point: Array) -> Array:
+    """Return the user's coefficients, infinite under separation and NaN for a level not drawn."""
+    covariates, whitened = table.covariates, point[:, : table.n_columns]
+    coefs = whitened @ covariates.basis.T
+    rows = covariates.basis / np.linalg.norm(covariates.basis, axis=1, keepdims=True)
+    flat = feeble_directions(covariates, whitened, _FLAT)
+    flat = flat.reshape(len(point) - 1, len(rows), flat.shape[1])
+    infinite = np.linalg.norm(rows @ flat, axis=2) > _LEANING
+    coefs[1:][infinite] = np.copysign(np.inf, coefs[1:][infinite])
+    values, vectors = np.linalg.eigh(covariates.gram(np.ones(len(covariates.weights))))
+    coefs[1:, np.linalg.norm(rows @ vectors[:, values < 1e-9 * table.total], axis=1) > _LEANING] = (
+        np.nan
+    )
+    return coefs
 
 
 def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
     """Return a replicate's estimates, or the reason that it failed."""
-    factor, p = plan.multipliers(rng), plan.table.n_columns
+    factor, p, settings = plan.multipliers(rng), plan.table.n_columns, plan.settings
     rows = plan.table.reweighted(plan.table.weights * factor)
-    table, method = rows.collapsed(), Method(tol=1e-8, smoothing=plan.settings.smoothing)
-    if (
-        np.linalg.eigvalsh(table.covariates.gram(np.ones(len(table.covariates.weights))))[0]
-        < 1e-9 * table.total
-    ):
-        return "a covariate level was not drawn"
+    prior = settings.prior if plan.later is None else Prior(settings.smoothing)
+    table, method = rows.collapsed(), Method(tol=1e-8, prior=prior)
     starts = random_starts(table, len(plan.point), plan.n_starts - 1, rng)
     stack = np.concatenate([softened(plan.table, plan.point, 0.01)[None], starts])
     run = max(
         run_starts(table, method, stack, margin=hopeless_margin(table)), key=lambda run: run.value
     )
-    if run.converged and class_priors(table.covariates, run.point[:, :p]).min() < 1e-4:
+    if run.value > -np.inf and drawn_in(table.covariates, run.point) is not None:
         run = polish(table, method, run)  # let infinite coefficients show themselves
+    if not run.converged:
+        return "no convergence"
+    if class_shares(table, run.point).min() * table.total < EMPTY_CLASS:
+        return "an empty class"
     distance = ((plan.point[:, None, p:] - run.point[None, :, p:]) ** 2).sum(axis=2)
     point = relabelled(table, run.point, linear_sum_assignment(distance)[1])
-    probs, converged = point[:, p:], run.converged
+    probs = point[:, p:]
     if plan.later is not None and plan.link is not None:
         table = plan.later.reweighted(plan.later.weights * factor[plan.link])
         link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
-        kind = plan.settings.method, plan.settings.assignment or ""
+        classification = Classification.of(rows, point, settings.assignment)
+        on_slopes = Prior(coef_sd=settings.coef_prior)
         try:
-            step = LaterStep.solve(*kind, rows, point, table, link)
+            run = LaterStep.solve(settings.method, classification, table, link, on_slopes).run
         except StepwiseError:
             return "the later step could not be estimated"
-        point, converged = step.run.point, converged and step.run.converged
-    if not converged:
-        return "no convergence"
-    if not _identified(table, point[:, : table.n_columns]):
-        return "an empty class or separation"
-    return table.from_point(point)[0], probs, class_shares(table, point)
+        if not run.converged:
+            return "no convergence"
+        point = run.point
+    return marked_coefs(table, point), probs, class_shares(table, point)
 
 
 def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
@@ -125,4 +140,25 @@ def resample(
         None if first is None else first.link,
     )
     tasks = [(plan, seeds[i : i + _PER_TASK]) for i in range(0, len(seeds), _PER_TASK)]
-    return [one for some in spread(_replicates, tasks, base.table.task_kind) for one in some]
+    done = [one for some in spread(_replicates, tasks, base.table.task_kind) for one in some]
+    if fit.settings.coef_prior:
+        _add_shortfall(sample, fit, [one[0] for one in done if not isinstance(one, str)], seeds)
+    return done
+
+
+def _add_shortfall(sample: Sample, fit: Fit, replicates: list[Array], seeds: Array) -> None:
+    """Scatter the replicates' coefficients, in place, where the rows alone say too little."""
+    covariates, (n, p) = sample.table.covariates, fit.coefs.shape
+    whitened = np.linalg.inv(covariates.basis).T
+    finite = [(x[1:] @ whitened).ravel() for x in replicates if np.isfinite(x).all()]
+    if len(finite) < 2 or n == 1:
+        return
+    of_prior = fit.settings.prior.information(covariates, n, np.arange(1, n))
+    information = curvature(covariates, class_priors(covariates, (fit.coefs @ whitened)[None])[1:])
+    posterior = generalized_inverse(information[0] + of_prior, 1e-8)[0]
+    lacking = shortfall(np.atleast_2d(np.cov(finite, rowvar=False)), posterior, of_prior)
+    rng = np.random.default_rng(seeds)
+    for coefs in replicates:
+        coefs[1:] += (lacking @ rng.normal(size=lacking.shape[1])).reshape(
+            -1, p
+        ) @ covariates.basis.T

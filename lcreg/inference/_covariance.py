@@ -22,11 +22,16 @@ from ..engine._layout import Array, Layout
 from ..engine._loop import Run
 from ..engine._parallel import one_blas_thread
 from ..engine._polish import polish
+from ..engine._prior import Prior
 from ..engine._rules import Method
+from ..engine._starts import softened
 from ..engine._table import Table
+from ._rank import blind_directions
 
 EMPTY_CLASS = 0.05  # expected members
+_SAME_PROFILE = 2e-3
 _FLAT = 1e-8
+_PRIOR_MATTERS = 0.01  # its share of the information; for an SD of 2.5, a cell under 10 rows
 _DENSE = 200_000
 
 
@@ -154,6 +159,17 @@ def on_boundary(table: Table, point: Array, slope: Slope) -> Array:
     return vanishing & (count < 1e-2) & (point[:, p:] < 1e-3)
 
 
+def empty_classes(slope: Slope) -> Array:
+    """Mark the classes with next to no members."""
+    return slope.answered.max(axis=1) < EMPTY_CLASS + slope.prior.smoothing / len(slope.answered)
+
+
+def duplicate_classes(probs: Array, empty: Array) -> Array:
+    """Mark the classes that have the same item probabilities as another."""
+    same = np.array([np.abs(probs - own).max(axis=1) < _SAME_PROFILE for own in probs])
+    return (same & ~empty).sum(axis=1) * ~empty > 1
+
+
 def _along_ridge(table: Table, point: Array, slope: Slope) -> tuple[Array, Slope]:
     """Step off the boundary if the likelihood stays the same there.
 
@@ -162,7 +178,7 @@ def _along_ridge(table: Table, point: Array, slope: Slope) -> tuple[Array, Slope
     p = table.n_columns
     loose = on_boundary(table, point, slope) & (np.abs(slope.gradient) < 1e-3 * slope.scale)[:, p:]
     loose &= (slope.scale[:, p:] > 1e-25) & (slope.answered > EMPTY_CLASS)
-    if not loose.any() or slope.value != slope.llf:
+    if not loose.any() or slope.prior:
         return point, slope
     lifted = np.hstack([point[:, :p], table.items.normalize(np.where(loose, 1e-3, point[:, p:]))])
     inside = polish(table, Method(), Run(lifted, np.zeros(1), True)).point
@@ -189,20 +205,22 @@ def generalized_inverse(matrix: Array, tolerance: float) -> tuple[Array, Array]:
 
 
 def invert_information(
-    table: Table, point: Array, slope: Slope, unusable: Array, outer: Weights | None = None
+    table: Table, point: Array, slope: Slope, outer: Weights | None = None
 ) -> Covariance:
     """Invert the observed information, holding the boundary's probabilities fixed.
 
-    `unusable` (R,) marks classes whose own estimates get no errors. With `outer`, the
-    weights of the table's rows, the outer product of the scores is inverted instead.
+    Empty and duplicate classes get no errors. With `outer`, the weights of the table's rows, the
+    outer product of the scores is inverted instead.
     """
     p, width = table.n_columns, point.shape[1]
+    empty = empty_classes(slope)
+    unusable = empty | duplicate_classes(point[:, p:], empty)
     void = np.pad(on_boundary(table, point, slope) | unusable[:, None], ((0, 0), (p, 0)))
     point, slope = _along_ridge(table, point, slope)
     size = slope.answered.max(axis=1)
     cells = table.layout(len(point)).cells(table.items.largest(point[:, p:]), int(size.argmax()))
     held = np.pad(on_boundary(table, point, slope) | (slope.answered < 1e-4), ((0, 0), (p, 0)))
-    held[size < EMPTY_CLASS] = True
+    held[empty] = True
     held, void = held.flat[cells], (held | void).flat[cells]
 
     free = cells[~held]
@@ -211,6 +229,8 @@ def invert_information(
         matrix = information(table, point, free, slope)
     else:
         matrix = outer_product(score_blocks(table, point, free), outer, None)
+        of_prior = prior_information(table, point, free, slope.prior)
+        matrix[: len(of_prior), : len(of_prior)] += of_prior
     matrix /= root[~held]
     matrix /= root[~held, None]
     # Short of the maximum, a flat direction shows a curvature of about the score's size.
@@ -226,7 +246,37 @@ def invert_information(
     null = np.zeros((len(cells), flat.shape[1]))
     null[~held] = flat
     root[held] = np.sqrt(table.total)
+    if slope.prior and len(point) > 1:  # it curves a ridge, which stays one of the likelihood
+        alive = ~empty[cells // width]
+        inside = softened(table, point, 0.01) if held[alive].any() else point
+        if (found := blind_directions(table, inside, cells[alive])).size:
+            blind = np.zeros((len(cells), found.shape[1]))
+            blind[alive] = found * root[alive, None]
+            null = linalg.orth(np.hstack([null, blind / np.linalg.norm(blind, axis=0)]), 1e-6)
     return Covariance(cells, inverse, root, void, null, tolerance, table.covariates.basis, width)
+
+
+def prior_information(table: Table, point: Array, cells: Array, prior: Prior) -> Array:
+    """Return the information of the prior on the slopes, at the cells that are coefficients."""
+    owner, column = np.divmod(cells, point.shape[1])
+    return prior.information(table.covariates, len(point), owner[column == 0])
+
+
+def shortfall(empirical: Array, posterior: Array, of_prior: Array) -> Array:
+    """Return a root (q, m) of what an empirical covariance of the coefficients lacks.
+
+    A level with nobody in a class has scores of zero, and is alike in every resample, so a
+    sandwich or a bootstrap would call it precise. Along the directions in which the prior on the
+    slopes matters, the variance is therefore raised to that of the posterior.
+    """
+    values, vectors = np.linalg.eigh(posterior)
+    kept = values > 1e-14 * values.max(initial=0)
+    vectors, root = vectors[:, kept], np.sqrt(values[kept])
+    share, axes = np.linalg.eigh((vectors * root).T @ of_prior @ (vectors * root))
+    axes = axes[:, share > _PRIOR_MATTERS]
+    measure = (vectors / root) @ axes
+    ratio, turn = np.linalg.eigh(measure.T @ empirical @ measure)
+    return (vectors * root) @ axes @ turn * np.sqrt(np.maximum(1 - ratio, 0))
 
 
 def score_blocks(table: Table, point: Array, cells: Array) -> Iterator[tuple[slice, Array]]:
@@ -235,7 +285,7 @@ def score_blocks(table: Table, point: Array, cells: Array) -> Iterator[tuple[sli
 
 
 def outer_product(
-    scores: Iterable[tuple[slice, Array]], weights: Weights, clusters: Clusters | None
+    scores: Iterable[tuple[Any, Array]], weights: Weights, clusters: Clusters | None
 ) -> Array:
     """Estimate the variance of the weighted sum of the rows' scores.
 

@@ -1,19 +1,13 @@
-"""How well a fit classifies, and how well it reproduces the table of answers."""
+"""How well a fit reproduces the table of answers."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy import special
 
-from ..data._sample import Sample
-from ..engine._estep import class_priors, classify
+from ..engine._estep import class_priors, row_terms
 from ..engine._features import row_blocks
 from ..engine._layout import Array, safe_log
-from ..engine._parallel import one_blas_thread
 from ..engine._table import Table, distinct
-from ._prediction import average_prior
 
 
 def pattern_counts(table: Table, point: Array) -> tuple[Array, Array, Array]:
@@ -49,58 +43,27 @@ def table_fit(table: Table, point: Array) -> tuple[float, float, float]:
 
 
 def pair_statistics(table: Table, point: Array) -> Array:
-    """Return Pearson's chi-square (J, J) of each two-way table, on the rows that answer both."""
+    """Return Pearson's chi-square (J, J) of each two-way table, on the rows that answer both.
+
+    A cell's residual sums the product of the two answers' residuals within the classes, under the
+    rows' posteriors. On complete rows that is observed less expected; unlike that difference, it
+    keeps a mean of zero when other answers decide who is asked.
+    """
     items, p = table.items, table.n_columns
-    prior = class_priors(table.covariates, point[:, :p])
-    observed = np.zeros((items.width, items.width))
-    sizes = np.zeros((len(point), len(items.sizes), len(items.sizes)))
-    for rows in row_blocks(table.n_rows, items.width):
-        codes, weights = table.codes[:, rows], table.weights[rows]
-        answers, answered = items.one_hot(codes).astype(float), (codes >= 0).astype(float)
-        observed += (answers * weights) @ answers.T
-        for size, members in zip(sizes, prior[:, table.group[rows]] * weights, strict=True):
-            size += (answered * members) @ answered.T
-    expected = np.zeros(observed.shape)
-    for size, probs in zip(sizes, point[:, p:], strict=True):
-        expected += size[np.ix_(items.item_of, items.item_of)] * np.outer(probs, probs)
-    cells = (observed - expected) ** 2 / np.maximum(expected, 1e-100)
+    residuals = np.zeros((items.width, items.width))
+    counts = np.zeros((len(point), items.width, len(items.sizes)))  # among those who answer each
+    for rows, features in table.feature_blocks():
+        answers, answered = features[p:], (table.codes[:, rows] >= 0).astype(float)
+        residuals += (answers * table.weights[rows]) @ answers.T
+        members = row_terms(features, point, p)[1] * table.weights[rows]
+        for count, own in zip(counts, members, strict=True):
+            count += answers @ (answered * own).T
+    expected = np.zeros(residuals.shape)
+    for count, probs in zip(counts, point[:, p:], strict=True):
+        sizes = np.add.reduceat(count, items.first)
+        expected += sizes[np.ix_(items.item_of, items.item_of)] * np.outer(probs, probs)
+        by_one = count[:, items.item_of] * probs
+        residuals -= by_one + by_one.T
+    cells = (residuals + expected) ** 2 / np.maximum(expected, 1e-9)
     chi2 = np.add.reduceat(np.add.reduceat(cells, items.first), items.first, axis=1)
-    return np.where(sizes.sum(axis=0) > 0, chi2, np.nan)
-
-
-@dataclass(frozen=True)
-class Statistics:
-    """The sums over rows that the summary needs, and that outlive `remove_data`."""
-
-    shares: Array  # (R,)
-    share_gradient: Array  # (R, R, P)
-    entropy_sum: float
-    assigned: Array  # (R, R): summed posteriors, by likeliest class
-    g2: float
-    chi2: float
-    n_complete: float
-
-    @classmethod
-    @one_blas_thread
-    def of(cls, sample: Sample, coefs: Array, probs: Array) -> Statistics:
-        """Compute them from the rows."""
-        table, point = sample.table, sample.table.to_point(coefs, probs)
-        posterior = classify(table, point)[1]
-        likeliest, n = posterior.argmax(axis=1), len(point)
-        covariates = table.covariates
-        shares, gradient = average_prior(
-            point[:, : table.n_columns], covariates.x.T, covariates.weights
-        )
-        return cls(
-            shares,
-            gradient @ np.linalg.inv(covariates.basis),
-            float(table.weights @ special.entr(posterior).sum(axis=1)),
-            np.array([np.bincount(likeliest, table.weights * own, n) for own in posterior.T]).T,
-            *table_fit(table, point),
-        )
-
-    def reordered(self, order: Array) -> Statistics:
-        """Return them with the classes in another order."""
-        both = np.ix_(order, order)
-        moved = self.shares[order], self.share_gradient[both], self.entropy_sum, self.assigned[both]
-        return Statistics(*moved, self.g2, self.chi2, self.n_complete)
+    return np.where(np.add.reduceat(counts.sum(axis=0), items.first) > 0, chi2, np.nan)

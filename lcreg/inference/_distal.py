@@ -12,8 +12,10 @@ from ..data._covariates import as_numbers, check_levels, present, read_covariate
 from ..data._labels import Coded, code
 from ..data._sample import Sample
 from ..engine._layout import Array
-from ._first_step import Equations, FirstStep
-from ._later_steps import Classification
+from ._classification import Classification
+from ._covariance import outer_product
+from ._equations import WeightedEquations
+from ._first_step import FirstStep
 from ._record import Fit
 
 
@@ -54,24 +56,22 @@ def class_means(
     link, clusters = np.flatnonzero(seen), fit.clusters
     if (step1 := fit.measurement) is not None:
         sample, fit, link = step1.sample, step1.fit, step1.link[seen]
-    first = FirstStep(sample, fit, clusters)
+    first = FirstStep(sample, fit)
     classification = Classification.of(first.table, first.point, assignment)
     weights = first.table.weights[link]
     classification.require_members(link, weights)
     bch = classification.bch_weights(link, weights)
-    sizes = weights @ bch
+    sizes, n = weights @ bch, bch.shape[1]
     means = (bch.T * weights) @ values / sizes[:, None]
 
-    gaps = (values[:, None] - means) / sizes[:, None]
-    by_errors = classification.bch_sensitivity(bch, gaps * weights[:, None, None])
+    def summands(at: Array) -> Array:
+        gaps = (values[at, None] - means)[:, :, None]
+        return (np.eye(n)[..., None] * gaps).reshape(len(at), n, means.size)
 
-    def terms(at: Array, assigned: Array) -> Array:
-        own = assigned @ np.linalg.inv(classification.errors)
-        return (own[..., None] * gaps[at]).reshape(len(at), -1).T
-
-    later = Equations(link, terms, classification, by_errors.reshape(means.size, -1))
+    scale = np.diag(np.repeat(1 / sizes, values.shape[1]))
+    later = WeightedEquations(classification, link, weights, summands, scale)
     response = first.response(later)
-    covariance = first.sandwich(later, response)
+    covariance = outer_product(first.influence(later, response), sample.weights, clusters)
     # Means that move along a flat direction of the first step are not identified either.
     drift = np.abs(first.along_flat(response)).max(axis=1, initial=0)
     lost = drift > 1e-3 * np.sqrt(np.abs(np.diag(covariance)))

@@ -12,15 +12,17 @@ from ..data._covariates import level_column
 from ..data._sample import Sample
 from ..engine._features import row_blocks
 from ..engine._layout import Array, softmax
-from ._prediction import average_prior, prior_slopes
+from ._averages import Average, AverageErrors
+from ._prediction import prior_slopes
+from ._record import Fit
 
 _MOST_STEPS = 20
 
 
-def _average_slope(coefs: Array, exog: Array, change: Array, weights: Array) -> tuple[Array, Array]:
-    """Average the priors' derivative along `change` (n, P). Return it and its gradient."""
+def _average_slope(coefs: Array, exog: Array, change: Array, weights: Array) -> Average:
+    """Average the priors' derivative along `change` (n, P)."""
     n, p = coefs.shape
-    effect, gradient = np.zeros(n), np.zeros((n * n, p))
+    values, gradient = np.empty((len(exog), n)), np.zeros((n * n, p))
     for rows in row_blocks(len(exog), n * n + p):
         share = (weights[rows] / weights.sum())[:, None]
         prior, pull = softmax(exog[rows] @ coefs.T, axis=1), change[rows] @ coefs.T
@@ -29,10 +31,10 @@ def _average_slope(coefs: Array, exog: Array, change: Array, weights: Array) -> 
         bend = (
             own[:, :, None] * (np.eye(n) - prior[:, None, :]) - prior[:, :, None] * own[:, None, :]
         )
-        effect += (own * share).sum(axis=0)
+        values[rows] = own
         gradient += bend.reshape(-1, n * n).T @ (exog[rows] * share)
         gradient += slopes.reshape(-1, n * n).T @ (change[rows] * share)
-    return effect, gradient.reshape(n, n, p)
+    return Average(values, weights @ values / weights.sum(), gradient.reshape(n, n, p))
 
 
 def design_with(sample: Sample, name: Any, values: Any) -> Array:
@@ -94,11 +96,12 @@ def steps_of(sample: Sample, name: Any, dummy: bool = False) -> list[Any] | None
 
 
 def marginal_effects(
-    sample: Sample, coefs: Array, at: str, dummy: bool
+    sample: Sample, fit: Fit, at: str, dummy: bool, conditional: bool
 ) -> Iterator[tuple[str, Array, Array]]:
-    """Yield each covariate's label, effect (R,) and gradient (R, R, P)."""
+    """Yield each covariate's label, effect (R,) and its errors."""
     sample.design.require_row_by_row()
-    weights = sample.weights.scaled
+    coefs, weights = fit.coefs, sample.weights.scaled
+    errors = AverageErrors(sample, fit, conditional or at != "overall")
 
     def placed(design: Array) -> Array:
         return design if at == "overall" else np.average(design, axis=0, weights=weights)[None]
@@ -106,11 +109,16 @@ def marginal_effects(
     share = weights if at == "overall" else np.ones(1)
     for name in sample.design.variables:
         if (steps := steps_of(sample, name, dummy)) is not None:
-            base, *others = (
-                average_prior(coefs, placed(design_with(sample, name, x)), share) for x in steps
+            levels = (
+                Average.of_priors(coefs, placed(design_with(sample, name, x)), share) for x in steps
             )
-            for step, (mean, gradient) in zip(steps[1:], others, strict=True):
-                yield f"{name}[{step} vs {steps[0]}]", mean - base[0], gradient - base[1]
+            base = next(levels)
+            for step, level in zip(steps[1:], levels, strict=True):
+                # A probability of exactly 0 adds no error to the change, yet is far from sure.
+                sure = np.isfinite([errors.given_covariates(x) for x in (base, level)]).all()
+                change = level - base
+                spread = errors(change) * (1 if sure else np.nan)
+                yield f"{name}[{step} vs {steps[0]}]", change.mean, spread
         elif _is_cut(sample, name):
             warn(
                 f"{name!r} has no marginal effect here: the formula cuts it into levels, so the "
@@ -118,15 +126,16 @@ def marginal_effects(
             )
         elif np.ptp(sample.covariates[name].to_numpy()) > 0:
             slope = placed(_design_slope(sample, name))
-            yield str(name), *_average_slope(coefs, placed(sample.exog), slope, share)
+            change = _average_slope(coefs, placed(sample.exog), slope, share)
+            yield str(name), change.mean, errors(change)
 
 
 def probability_curve(
-    sample: Sample, coefs: Array, name: Any
+    sample: Sample, fit: Fit, name: Any
 ) -> tuple[Any, list[Any], bool, Array, Array]:
     """Average the priors with one covariate set to each value of a grid.
 
-    Returns its name, the grid, whether that is smooth, the means (m, R) and their gradients.
+    Returns its name, the grid, whether that is smooth, the means (m, R) and their errors.
     """
     sample.require_data()
     sample.design.require_row_by_row()
@@ -139,13 +148,9 @@ def probability_curve(
     steps = steps_of(sample, name, dummy=True)
     column = sample.covariates[name]
     grid = steps or np.linspace(column.min(), column.max(), 61).tolist()
-    found = [
-        average_prior(coefs, design_with(sample, name, x), sample.weights.scaled) for x in grid
-    ]
-    return (
-        name,
-        grid,
-        steps is None,
-        np.array([x[0] for x in found]),
-        np.array([x[1] for x in found]),
-    )
+    errors, found = AverageErrors(sample, fit), []
+    for x in grid:
+        level = Average.of_priors(fit.coefs, design_with(sample, name, x), sample.weights.scaled)
+        found.append((level.mean, errors(level)))
+    means, spread = np.swapaxes(found, 0, 1)
+    return name, grid, steps is None, means, spread

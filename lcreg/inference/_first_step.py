@@ -1,13 +1,13 @@
 """Standard errors of later steps that allow for the uncertainty of the first.
 
 All steps are stacked into one set of estimating equations over the first step's rows: its
-scores, the equations of the classification table, and the later step's own. An estimate's
+scores, the sums of the classification's cells, and the later step's own. An estimate's
 *influence* is a linear map of these, and its covariance is their sandwich.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,211 +16,181 @@ from scipy import linalg, stats
 
 from ..data._sample import Sample
 from ..data._weights import Clusters
-from ..engine._derivatives import Block, blocks, information, slope_at
-from ..engine._estep import class_priors, classify
+from ..engine._derivatives import Block, blocks
+from ..engine._features import row_blocks
 from ..engine._layout import Array, safe_log
-from ..engine._table import Covariates, Table
-from ._covariance import Covariance, generalized_inverse, invert_information, outer_product
-from ._identification import duplicate_classes, empty_classes
-from ._later_steps import Classification, LaterStep
+from ..engine._prior import Prior
+from ._classification import Classification
+from ._covariance import Covariance, generalized_inverse, outer_product, shortfall
+from ._equations import Equations
+from ._later_steps import LaterStep
 from ._prediction import average_prior
-from ._record import Fit
+from ._record import Fit, Measurement, Settings
 
 
 @dataclass(frozen=True)
-class Equations:
-    """A later step's q estimating equations, scaled so that their sum is the estimates' error.
+class _Rows:
+    """Some of the first step's rows, and what each does to the later equations."""
 
-    `terms(at, assigned)` gives them (q, rows) for the later step's rows `at`, and is linear
-    in these rows' assignments (rows, R). Row i there is row `link[i]` of the first step.
-    """
+    block: Block
+    assigned: Array  # (m, R)
+    cells: Array  # (m, R): the row's cell under each assignment, or -1 if that is empty
+    direct: Array  # (m, R, q): its own term under each
+    by_joint: Array  # (m, R, R, q): the equations' response to each such cell's sums
 
-    link: Array
-    terms: Callable[[Array, Array], Array]
-    classification: Classification
-    by_errors: Array  # (q, R R): the estimates' response to the table of errors
+    @property
+    def effects(self) -> Array:
+        """The row's whole effect under each assignment, (m, R, q)."""
+        return self.direct + np.einsum("tm,mstq->msq", self.block.posterior, self.by_joint)
+
+
+def _through_softmax(probs: Array, effects: Array) -> Array:
+    """Turn effects (m, R, q) of probabilities (m, R) into those of their log-odds."""
+    return probs[..., None] * (effects - probs[:, None] @ effects)
 
 
 class FirstStep:
-    """A fitted model's own estimating equations, and the sandwich over all steps."""
+    """A fitted model's own estimating equations, and their effect on later ones."""
 
-    def __init__(self, sample: Sample, fit: Fit, clusters: Clusters | None) -> None:
-        self.sample, self.clusters = sample, clusters
+    def __init__(self, sample: Sample, fit: Fit) -> None:
         self.table, self.point = sample.by_row, fit.point(sample)
-        self._smoothing = fit.settings.smoothing
-
-    @cached_property
-    def bread(self) -> Covariance:
-        """The inverse of the observed information."""
-        slope = slope_at(self.sample.table, self.point, self._smoothing)
-        empty = empty_classes(slope)
-        unusable = empty | duplicate_classes(self.point[:, self.table.n_columns :], empty)
-        return invert_information(self.sample.table, self.point, slope, unusable)
+        self.bread = fit.inverse_information(sample)
+        self._owner, column = np.divmod(self.bread.cells, self.bread.width)
+        self.is_coef = column < self.table.n_columns
 
     @cached_property
     def _log_share_slopes(self) -> Array:
         """The derivative of the log shares by the cells that are coefficients, (cells, R)."""
         p, covariates = self.table.n_columns, self.table.covariates
         shares, slopes = average_prior(self.point[:, :p], covariates.x.T, covariates.weights)
-        owner, column = np.divmod(self.bread.cells, self.bread.width)
-        return slopes[:, owner[column < p], column[column < p]].T / np.maximum(shares, 1e-100)
+        owner, column = np.divmod(self.bread.cells[self.is_coef], self.bread.width)
+        return slopes[:, owner, column].T / np.maximum(shares, 1e-100)
 
-    def _log_odds_slope(self, block: Block, contrast: Array) -> Array:
-        """Differentiate a contrast (R, rows) of the logs of the posterior from the answers."""
-        slope = contrast[block.owner] * block.residuals
-        slope[block.is_coef] = self._log_share_slopes @ contrast
-        return slope
+    def _walk(self, later: Equations) -> Iterator[_Rows]:
+        table, n = later.classification, len(self.point)
+        place = np.full(self.table.n_rows, -1)
+        place[later.link] = np.arange(len(later.link))
+        width = max(4 * len(self.bread.cells), n * n * len(later.scale))
+        for batch, rows in later.batches():
+            by_joint = later.by_joint(batch)
+            slices = [rows[some] for some in row_blocks(len(rows), width)]
+            for block in blocks(self.table, self.point, self.bread.cells, slices):
+                at, cells = place[block.rows], table.cell_of[table.pattern[block.rows]]
+                weights = later.class_weights(at[:, None], cells) * (at >= 0)[:, None, None]
+                own = by_joint[np.maximum(cells - batch.start, 0)]
+                direct = weights @ later.summands(at)
+                yield _Rows(block, table.assigned[block.rows], cells, direct, own)
 
-    def _assignment_slopes(self, block: Block, classification: Classification) -> Iterator[Array]:
-        """Differentiate each class's assignments by the cells, (k, rows).
+    def _through_assignments(self, rows: _Rows, table: Classification) -> Array:
+        """Return the effects (m, R, q) of the log-odds that the assignments are made from.
 
         A modal assignment jumps, so it is smoothed over the sampling distribution of the
         log-odds between the row's two likeliest classes.
         """
-        posterior, one = classification.by_answers[block.rows].T, np.eye(len(self.point))
-        if not classification.modal:
-            return (
-                self._log_odds_slope(block, p * (e[:, None] - posterior))
-                for p, e in zip(posterior, one, strict=True)
-            )
-        second, top = np.argsort(posterior, axis=0)[-2:]
-        contrast = one[:, top] - one[:, second]
-        slope = self._log_odds_slope(block, contrast)
+        posterior = table.by_answers[rows.block.rows]
+        if not table.modal:
+            return _through_softmax(rows.assigned, rows.effects)
+        second, top = np.eye(len(self.point))[np.argsort(posterior, axis=1)[:, -2:].T]
+        contrast = top - second
+        slope = contrast.T[self._owner] * rows.block.residuals
+        slope[self.is_coef] = self._log_share_slopes @ contrast.T
         spread = np.sqrt(np.maximum((slope * (self.bread.matrix @ slope)).sum(axis=0), 1e-12))
-        slope *= stats.norm.pdf((contrast * safe_log(posterior)).sum(axis=0), scale=spread)
-        return (sign * slope for sign in contrast)
-
-    def _walk(self, link: Array) -> Iterator[tuple[Block, Array]]:
-        """Walk over the rows, with each one's place among the later step's, or -1."""
-        place = np.full(self.table.n_rows, -1)
-        place[link] = np.arange(len(link))
-        return (
-            (block, place[block.rows]) for block in blocks(self.table, self.point, self.bread.cells)
-        )
-
-    def _deviations(self, block: Block, classification: Classification, assigned: Array) -> Array:
-        """Return the rows' terms (R R, rows) in the error of the table of errors."""
-        gaps = (assigned.T - classification.errors[..., None]) / classification.sizes[:, None, None]
-        return (block.posterior[:, None] * gaps).reshape(-1, len(assigned))
+        density = stats.norm.pdf((contrast * safe_log(posterior)).sum(axis=1), scale=spread)
+        # A row that would be alone in its new cell keeps its posterior: nothing moves.
+        density *= (second * rows.cells).sum(axis=1) >= 0
+        return (density[:, None] * contrast)[..., None] * (contrast[:, None] @ rows.effects)
 
     def response(self, later: Equations) -> Array:
         """Differentiate the later estimates by this step's cells, (q, k).
 
-        They move with the posteriors in the table of errors, and with the assignments. The
+        They move with the posteriors in the cells' sums, and with the assignments. The
         second part averages out if the model is exactly true, but matters on real data.
         """
-        classification, n = later.classification, len(self.point)
-        out = np.zeros((len(later.by_errors), len(self.bread.cells)))
-        for block, at in self._walk(later.link):
-            weights = self.table.weights[block.rows]
-            terms = (
-                self._deviations(block, classification, classification.assigned[block.rows])
-                * weights
-            )
-            own = np.repeat(np.arange(n), n)[:, None] == block.owner
-            mean = block.posterior[block.owner] * block.residuals
-            out += later.by_errors @ (own * (terms @ block.residuals.T) - terms @ mean.T)
-            for one, slope in zip(
-                np.eye(n), self._assignment_slopes(block, classification), strict=True
-            ):
-                assigned = np.tile(one, (len(at), 1))
-                effect = later.terms(at, assigned) * (at >= 0)
-                effect += later.by_errors @ self._deviations(block, classification, assigned)
-                out += (effect * weights) @ slope.T
-        return out
+        out = np.zeros((len(later.scale), len(self.bread.cells)))
+        for rows in self._walk(later) if out.size else ():
+            block, weights = rows.block, self.table.weights[rows.block.rows, None, None]
+            by_posterior = np.einsum("ms,mstq->mtq", rows.assigned, rows.by_joint)
+            posterior = weights * _through_softmax(block.posterior.T, by_posterior)
+            assigned = weights * self._through_assignments(rows, later.classification)
+            out[:, self.is_coef] += (self._log_share_slopes @ assigned.sum(axis=0)).T
+            for r in range(len(self.point)):
+                coefs, items = ((self._owner == r) & x for x in (self.is_coef, ~self.is_coef))
+                out[:, coefs] += (block.residuals[coefs] @ posterior[:, r]).T
+                out[:, items] += (block.residuals[items] @ (posterior + assigned)[:, r]).T
+        return later.scale @ out
 
-    def sandwich(self, later: Equations, response: Array, known: bool = False) -> Array:
-        """Return the covariance of estimates with that `response` to this step's cells.
+    def influence(
+        self, later: Equations, response: Array, known: bool = False
+    ) -> Iterator[tuple[Array, Array]]:
+        """Walk over the rows' influence on estimates with that `response` to this step's cells.
 
         The first of them are `later`'s. With `known`, these take this step as given.
         """
-        q, by_scores = len(later.by_errors), response @ self.bread.matrix
+        q, by_scores = len(later.scale), response @ self.bread.matrix
         by_scores[:q] *= not known
-
-        def influence() -> Iterator[tuple[slice, Array]]:
-            for block, at in self._walk(later.link):
-                assigned = later.classification.assigned[block.rows]
-                total = by_scores @ block.scores()
-                total[:q] += later.terms(at, assigned) * (at >= 0)
-                if not known and later.by_errors.any():
-                    total[:q] += later.by_errors @ self._deviations(
-                        block, later.classification, assigned
-                    )
-                yield block.rows, total
-
-        return outer_product(influence(), self.sample.weights, self.clusters)
+        for rows in self._walk(later):
+            total = by_scores @ rows.block.scores()
+            own = rows.assigned[:, None] @ (rows.direct if known else rows.effects)
+            total[:q] += later.scale @ own[:, 0].T
+            yield rows.block.rows, total
 
     def along_flat(self, response: Array) -> Array:
         """Return how far estimates move along each of this step's flat directions, (q, m)."""
         return response @ (self.bread.null / self.bread.root[:, None])
 
 
-def _score_by_errors(step: LaterStep, rows: Covariates, link: Array, prior: Array) -> Array:
-    """Differentiate the later step's score by the table of errors: (R, P, R, R)."""
-    classification, weighted, n = step.classification, (rows.x * rows.weights).T, prior.shape[1]
-    out = np.zeros((n, len(rows.x), n, n))
-    if step.method == "three-step-bch":
-        terms = np.broadcast_to(weighted[:, None], (len(link), n, len(rows.x)))
-        return classification.bch_sensitivity(classification.bch_weights(link, rows.weights), terms)
-    if step.method == "three-step-ml":
-        errors = classification.errors
-        chance = np.maximum(prior @ errors, 1e-100)
-        ratio = classification.assigned[link] / chance
-        for r, s in np.ndindex(n, n):
-            change = np.eye(n)[r] - (prior[:, r] * errors[r, s] / chance[:, s])[:, None]
-            out[r, :, :, s] = weighted.T @ (change * prior * ratio[:, [s]])
-    return out
+class Steps:
+    """The solved steps of a stepwise fit, and the errors of its estimates."""
 
-
-def _regression_equations(step: LaterStep, model: Table, link: Array, inverse: Array) -> Equations:
-    """Each method's score is x times the class that it imputes less the prior."""
-    rows, errors = model.ungrouped(), step.classification.errors
-    prior = class_priors(rows, step.coefs).T
-    posterior = classify(model, step.run.point)[1] if step.method == "two-step" else prior
-
-    def terms(at: Array, assigned: Array) -> Array:
-        if step.method == "two-step":
-            assigned = posterior[at]
-        elif step.method == "three-step-bch":
-            assigned = assigned @ np.linalg.inv(errors)
-        elif step.method == "three-step-ml":
-            assigned = prior[at] * ((assigned / np.maximum(prior[at] @ errors, 1e-100)) @ errors.T)
-        return inverse @ ((assigned - prior[at]).T[1:, None] * rows.x[:, at]).reshape(
-            len(inverse), len(at)
+    def __init__(self, sample: Sample, first: Measurement, settings: Settings) -> None:
+        self._measurement, self._known = first, settings.step1_known
+        table, point = first.sample.by_row, first.fit.point(first.sample)
+        self.later = LaterStep.solve(
+            settings.method,
+            Classification.of(table, point, settings.assignment),
+            first.linked_table(sample),
+            first.link,
+            Prior(coef_sd=settings.coef_prior),
         )
 
-    by_errors = _score_by_errors(step, rows, link, prior)[1:].reshape(len(inverse), errors.size)
-    return Equations(link, terms, step.classification, inverse @ by_errors)
+    @cached_property
+    def _linearized(self) -> tuple[FirstStep, Equations, Array, Array]:
+        """Step 1, the later equations, their flat directions and their response to step 1."""
+        first, total = (
+            FirstStep(self._measurement.sample, self._measurement.fit),
+            self.later.model.total,
+        )
+        information = self.later.logit.information(self.later.run.point) / total
+        inverse, flat = generalized_inverse(information, first.bread.tolerance)
+        equations = self.later.equations(inverse / total)
+        return first, equations, flat, first.response(equations)
 
+    def influence(self) -> Iterator[tuple[Array, Array]]:
+        """Walk over the influence of step 1's rows on the whitened coefficients."""
+        first, equations, _, response = self._linearized
+        return first.influence(equations, response, self._known)
 
-def stepwise_covariance(
-    first: FirstStep, step: LaterStep, model: Table, link: Array, step1_known: bool
-) -> Covariance:
-    """Return the joint covariance of the later coefficients and the first step's items."""
-    n, p, bread = len(step.coefs), model.n_columns, first.bread
-    q, width = (n - 1) * p, p + model.items.width
-    owner, column = np.divmod(bread.cells, bread.width)
-    is_item = column >= first.table.n_columns
-    item_cells = (owner * width + column - first.table.n_columns + p)[is_item]
-    cells = np.r_[model.layout(n).cells()[:q], item_cells]
+    def covariance(self, clusters: Clusters | None) -> Covariance:
+        """Return the joint covariance of the later coefficients and the first step's items."""
+        first, equations, flat, response = self._linearized
+        model, bread, is_item = self.later.model, first.bread, ~first.is_coef
+        n, p, q = len(first.point), model.n_columns, len(response)
+        width = p + model.items.width
+        owner, column = np.divmod(bread.cells[is_item], bread.width)
+        item_cells = owner * width + column - first.table.n_columns + p
+        cells = np.r_[model.layout(n).cells()[:q], item_cells]
+        response = np.vstack([response, np.eye(len(is_item))[is_item]])
 
-    own = cells if step.method == "two-step" else step.table.layout(n).cells()[:q]
-    curvature = information(step.table, step.run.point, own, slope_at(step.table, step.run.point))
-    inverse, flat = generalized_inverse(curvature[:q, :q] / model.total, bread.tolerance)
-    inverse /= model.total
-    later = _regression_equations(step, model, link, inverse)
-    response = np.vstack([np.zeros((q, len(is_item))), np.eye(len(is_item))[is_item]])
-    if step.method == "two-step":
-        response[:q, is_item] = -inverse @ curvature[:q, q:]
-    elif q:
-        response[:q] = first.response(later)
+        influence = first.influence(equations, response, self._known)
+        matrix = outer_product(influence, self._measurement.sample.weights, clusters)
+        of_prior = self.later.logit.prior.information(model.covariates, n, np.arange(1, n))
+        lacking = shortfall(matrix[:q, :q], equations.scale, of_prior)
+        matrix[:q, :q] += lacking @ lacking.T
 
-    root = np.r_[np.full(q, np.sqrt(model.total)), bread.root[is_item]]
-    flat = np.pad(flat, ((0, len(item_cells)), (0, 0)))
-    null = np.hstack([flat, root[:, None] * first.along_flat(response)])
-    null = linalg.orth(null, 1e-6) if null.size else null
-    void = np.r_[np.zeros(q, dtype=bool), bread.void[is_item]]
-    matrix = first.sandwich(later, response, step1_known)
-    return Covariance(
-        cells, matrix, root, void, null, bread.tolerance, model.covariates.basis, width
-    )
+        root = np.r_[np.full(q, np.sqrt(model.total)), bread.root[is_item]]
+        flat = np.pad(flat, ((0, len(item_cells)), (0, 0)))
+        null = np.hstack([flat, root[:, None] * first.along_flat(response)])
+        null = linalg.orth(null, 1e-6) if null.size else null
+        void = np.r_[np.zeros(q, dtype=bool), bread.void[is_item]]
+        basis = model.covariates.basis
+        return Covariance(cells, matrix, root, void, null, bread.tolerance, basis, width)

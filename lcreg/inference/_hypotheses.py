@@ -8,7 +8,6 @@ import numpy as np
 import patsy
 from scipy import sparse, stats
 
-from .._checks import warn
 from ..data._sample import Sample
 from ..engine._layout import Array
 from ._record import Fit
@@ -40,15 +39,6 @@ def wald(gap: Array, covariance: Array) -> tuple[float, int]:
     return float((rotated[kept] ** 2 / values[kept]).sum()), int(kept.sum())
 
 
-def warn_if_untestable(statistic: Any, what: str) -> None:
-    """Say why a test came out as NaN."""
-    if np.isnan(statistic).any():
-        warn(
-            f"The test of {what} is NaN: it involves an estimate without a standard error (on the "
-            "boundary or not identified), or has more constraints than the clusters can test."
-        )
-
-
 def why_no_likelihood_theory(sample: Sample, fit: Fit) -> str | None:
     """Say why likelihood-ratio and chi-square statistics have no reference distribution."""
     if sample.weights.kind == "sample":
@@ -62,8 +52,9 @@ def why_no_likelihood_theory(sample: Sample, fit: Fit) -> str | None:
 
 def why_no_likelihood_ratio(sample: Sample, fit: Fit) -> str | None:
     """Say why a fit's likelihood cannot be compared with another's."""
-    smoothed = "a smoothed fit does not maximize the likelihood" if fit.settings.smoothing else None
-    return why_no_likelihood_theory(sample, fit) or smoothed
+    kind = "a smoothed fit" if fit.settings.smoothing else "a fit with coef_prior"
+    penalized = f"{kind} does not maximize the likelihood" if fit.settings.prior else None
+    return why_no_likelihood_theory(sample, fit) or penalized
 
 
 def _same_rows(a: Sample, b: Sample) -> bool:

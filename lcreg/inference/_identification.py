@@ -3,34 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from itertools import combinations, islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import listed
 from ..data._sample import Sample
-from ..engine._derivatives import Slope
 from ..engine._estep import class_priors
 from ..engine._layout import Array
-from ._covariance import EMPTY_CLASS, Covariance, probs_jacobian
+from ..engine._prior import Prior
+from ..engine._table import distinct
+from ._covariance import Covariance, duplicate_classes, probs_jacobian
 
-_SAME_PROFILE = 2e-3
+_MOST_LEVELS = 12  # of a numeric covariate, for its values to be named like levels
+_MOST_CELLS = 4
 
 
 def count_cells(sample: Sample) -> int:
     """Count the possible patterns of answers, exactly."""
     return math.prod(int(size) for size in sample.items.sizes)
-
-
-def empty_classes(slope: Slope) -> Array:
-    """Mark the classes with next to no members."""
-    return slope.answered.max(axis=1) < EMPTY_CLASS
-
-
-def duplicate_classes(probs: Array, empty: Array) -> Array:
-    """Mark the classes that have the same item probabilities as another."""
-    same = np.array([np.abs(probs - own).max(axis=1) < _SAME_PROFILE for own in probs])
-    return (same & ~empty).sum(axis=1) * ~empty > 1
 
 
 def _classes(marked: Any) -> str:
@@ -64,19 +58,61 @@ def _affected(sample: Sample, point: Array, boundary: Array, covariance: Covaria
     return f" Standard errors are NaN for {' and for '.join(parts)}." if parts else ""
 
 
-def _separating(sample: Sample, point: Array, covariance: Covariance) -> list[str]:
-    """Name the design columns whose coefficients have run off to infinity."""
+def _empty_cells(sample: Sample, ruled_out: Array) -> Iterator[tuple[Any, str]]:
+    """Describe each level, or else pair of levels, whose rows all rule out a class (R, n)."""
+    levels = {
+        name: pd.factorize(column)
+        for name, column in sample.covariates.items()
+        if sample.design.variables[name] is not None or 1 < column.nunique() <= _MOST_LEVELS
+    }
+    for names in [*combinations(levels, 1), *combinations(levels, 2)]:
+        if not ruled_out.any():
+            return
+        first, cell = distinct([levels[name][0] for name in names])
+        whole = np.array([np.bincount(cell, ~own) == 0 for own in ruled_out])
+        for k in np.flatnonzero(whole.any(axis=0)):
+            rows = cell == k
+            values = (levels[name][1][levels[name][0][first[k]]] for name in names)
+            label = " and ".join(
+                f"{name} = {f'{x:g}' if isinstance(x, float) else listed([x])}"
+                for name, x in zip(names, values, strict=True)
+            )
+            has_column = (sample.exog[rows].any(axis=0) & ~sample.exog[~rows].any(axis=0)).any()
+            reference = "" if has_column or len(names) > 1 else ", the reference level,"
+            count = sample.weights.respondents[rows].sum()
+            lacking = _classes(whole[:, k])
+            yield names, f"the {count:g} rows with {label}{reference} have nobody in {lacking}"
+        ruled_out = ruled_out & ~whole[:, cell]
+
+
+def _separation(sample: Sample, point: Array, covariance: Covariance, prior: Prior) -> str:
+    """Describe coefficients that have run off to infinity, if any have."""
     table = sample.by_row
-    prior = class_priors(table.covariates, point[:, : table.n_columns])
+    ruled_out = class_priors(table.covariates, point[:, : table.n_columns]) < (
+        1e3 * covariance.tolerance
+    )
     # Separation is flat in the coefficients alone; other flat directions move the items too.
     on_items = covariance.null[covariance.cells % covariance.width >= table.n_columns]
     moves_items = np.linalg.matrix_rank(on_items, 1e-2) if on_items.size else 0
-    if prior.min() > 1e3 * covariance.tolerance or moves_items == covariance.null.shape[1]:
-        return []
-    flat = _flat_coefs(sample, len(point), covariance).any(axis=0)
-    return [
-        sample.design.names[j] for j in np.flatnonzero(flat & (np.ptp(sample.exog, axis=0) > 0))
-    ]
+    flat = _flat_coefs(sample, len(point), covariance).any(axis=0) & (table.covariates.spans > 0)
+    if not (ruled_out.any() and flat.any()) or moves_items == covariance.null.shape[1]:
+        return ""
+    remedy = "Lower coef_prior" if prior.coef_sd else "Keep them finite with coef_prior=2.5"
+    cells = list(islice(_empty_cells(sample, ruled_out[:, table.group]), _MOST_CELLS + 1))
+    if not cells:
+        return (
+            f"Covariate {listed(np.array(sample.design.names)[flat])} separates the classes: some "
+            "class has probability 0 for some of its values, so the coefficients are infinite in "
+            f"truth. {remedy}, drop it, or fit fewer classes."
+        )
+    found = "; ".join(text for _, text in cells[:_MOST_CELLS])
+    found += "; and more" * (len(cells) > _MOST_CELLS)
+    names = listed(dict.fromkeys(name for own, _ in cells for name in own))
+    reference = ", choose a common level as the reference" * ("reference level" in found)
+    return (
+        f"Covariate {names} separates the classes: {found}. So the coefficients are infinite in "
+        f"truth. {remedy}{reference}, or merge rare levels."
+    )
 
 
 def find_problems(
@@ -84,10 +120,14 @@ def find_problems(
     point: Array,
     boundary: Array,
     empty: Array,
-    duplicate: Array,
     covariance: Covariance | None,
+    prior: Prior,
+    stuck: bool = False,
 ) -> list[str]:
-    """Return one message for a fit with unidentified estimates, naming every cause found."""
+    """Return one message for a fit with unidentified estimates, naming every cause found.
+
+    `stuck` says that a restart of the run-off coefficients has found a higher likelihood.
+    """
     table, causes = sample.by_row, []
     size, most = (
         table.layout(len(point)).size,
@@ -100,10 +140,10 @@ def find_problems(
         )
     if empty.any():
         causes.append(
-            f"The fit has an empty class ({_classes(empty)}). Fit fewer classes, or use the "
-            "default search."
+            f"The fit has an empty class ({_classes(empty)}). Fit fewer classes, or try more "
+            "starts."
         )
-    if duplicate.any():
+    if (duplicate := duplicate_classes(point[:, table.n_columns :], empty)).any():
         causes.append(
             f"The fit has duplicate classes: {_classes(duplicate)} repeat one another's item "
             "probabilities. Fit fewer classes."
@@ -111,12 +151,13 @@ def find_problems(
     if covariance is None:
         return [" ".join(causes)] if causes else []
     if covariance.null.shape[1]:
-        if not empty.any() and (names := _separating(sample, point, covariance)):
+        if stuck:
             causes.append(
-                f"Covariate {listed(names)} separates the classes: some class has probability 0 "
-                "for some of its values, so the coefficients are infinite in truth. Merge its "
-                "levels, drop it, or fit fewer classes."
+                "Some coefficients have run off toward infinity, but the likelihood is higher with "
+                "finite ones, so this is not a maximum. A plain fit() brings them back."
             )
+        elif not empty.any() and (found := _separation(sample, point, covariance, prior)):
+            causes.append(found)
         elif not causes:
             causes.append(
                 "The information matrix is singular or not positive definite: the data do not "

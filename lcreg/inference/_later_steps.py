@@ -1,4 +1,4 @@
-"""The later steps of a stepwise fit: assigning classes, and regressing them on covariates."""
+"""The last step of a stepwise fit: regressing the classes on the covariates."""
 
 from __future__ import annotations
 
@@ -6,156 +6,85 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine._estep import class_priors, classify
-from ..engine._layout import Array, Items, safe_log, softmax
-from ..engine._loop import Run, iterate
-from ..engine._polish import polish
-from ..engine._rules import Method
-from ..engine._starts import class_shares
-from ..engine._table import Table
+from ..engine._estep import class_priors
+from ..engine._layout import Array, safe_log
+from ..engine._logit import Logit
+from ..engine._loop import Run
+from ..engine._prior import Prior
+from ..engine._table import Table, distinct
+from ._classification import Classification, StepwiseError
+from ._equations import Equations, LikelihoodEquations, WeightedEquations
 
 METHODS = ("three-step", "three-step-ml", "three-step-bch", "two-step")
-ASSIGNMENTS = ("modal", "proportional")
 
 
-class StepwiseError(ValueError):
-    """A later step cannot be estimated from these classes."""
-
-
-@dataclass(frozen=True)
-class Classification:
-    """Rows' `posterior` and `assigned` classes (n, R), and `errors[true, assigned]`."""
-
-    posterior: Array
-    assigned: Array
-    sizes: Array
-    errors: Array
-    by_answers: Array  # the posterior that the assignment is made from
-    modal: bool
-
-    @classmethod
-    def of(cls, table: Table, point: Array, assignment: str) -> Classification:
-        """Assign the rows from their answers alone.
-
-        The corrections need assignments that are independent of all else given the class,
-        so a fit's covariates are left out of them, though not out of the posterior.
-        """
-        posterior = by_answers = classify(table, point)[1]
-        if len(table.covariates.weights) > 1:
-            # The coefficients are zero, so that each class has the same prior.
-            even = np.hstack([0 * point[:, : table.n_columns], point[:, table.n_columns :]])
-            by_answers = softmax(safe_log(classify(table, even)[1] * class_shares(table, point)), 1)
-        modal = assignment == "modal"
-        assigned = np.eye(len(point))[by_answers.argmax(axis=1)] if modal else by_answers
-        sizes = table.weights @ posterior
-        joint = (posterior.T * table.weights) @ assigned
-        return cls(
-            posterior,
-            assigned,
-            sizes,
-            joint / np.maximum(sizes, 1e-300)[:, None],
-            by_answers,
-            modal,
-        )
-
-    def require_members(self, rows: Array, weights: Array) -> None:
-        """Refuse a class to which none of the rows is assigned."""
-        empty = np.flatnonzero(weights @ self.assigned[rows] < 1e-6 * weights.min())
-        if len(empty):
-            raise StepwiseError(
-                f"The assigned class {', '.join(str(r + 1) for r in empty)} is empty: no row used "
-                "is assigned to it. Use assignment='proportional', or fit fewer classes."
-            )
-
-    def require_invertible(self) -> None:
-        """Refuse a table of errors that cannot be undone."""
-        if np.linalg.svd(self.errors, compute_uv=False)[-1] < 1e-6:
-            raise StepwiseError(
-                "The classification table is singular: the assignments cannot tell some classes "
-                "apart, so their errors cannot be corrected. Fit fewer classes, or add indicators."
-            )
-
-    def bch_weights(self, rows: Array, weights: Array) -> Array:
-        """Return the rows' weights (m, R) on the true classes; some are negative."""
-        self.require_invertible()
-        bch = self.assigned[rows] @ np.linalg.inv(self.errors)
-        shares = weights @ bch / weights.sum()
-        if shares.min() <= 0:
-            raise StepwiseError(
-                f"The BCH weights give class {shares.argmin() + 1} the impossible proportion "
-                f"{shares.min():.3f} among the rows used: the classes are too poorly separated "
-                "for so few rows. Fit fewer classes, or for covariates use method='three-step-ml'."
-            )
-        return bch
-
-    def bch_sensitivity(self, bch: Array, terms: Array) -> Array:
-        """Differentiate ``sum_i bch[i, r] terms[i, r, :]`` by `errors`: (R, q, R, R)."""
-        sums = np.stack([terms[:, r].T @ bch for r in range(bch.shape[1])])
-        return -np.einsum("rqt,sr->rqts", sums, np.linalg.inv(self.errors))
-
-
-def _later_table(model: Table, assigned: Array) -> Table:
-    """Make the assigned class the one indicator, with a row for each class it may be."""
-    rows, classes = np.nonzero(assigned)
-    weights = model.weights[rows] * assigned[rows, classes]
-    codes = classes.astype(np.int8)[None]
-    items = Items([assigned.shape[1]])
-    return Table(items, codes, weights, model.group[rows], model.covariates).collapsed()
+def _logit(method: str, table: Classification, model: Table, link: Array, prior: Prior) -> Logit:
+    """State a method's objective. The two-step one is Vermunt's, with finer cells."""
+    if method != "two-step":
+        table.require_members(link, model.weights)
+    if method == "three-step-ml":
+        table.require_invertible()
+    if method in ("three-step-ml", "two-step"):
+        members = table.members(link, model.weights).tocoo()
+        at, evidence, weights = members.col, members.row, members.data
+        log_likelihood = safe_log(table.joint / table.sizes).T
+    else:
+        bch = method == "three-step-bch"
+        classes = table.bch_weights(link, model.weights) if bch else table.assigned[link]
+        at, evidence = np.nonzero(classes)
+        weights = model.weights[at] * classes[at, evidence]
+        log_likelihood = np.where(np.eye(classes.shape[1]), 0, -np.inf)
+    first, same = distinct([model.group[at], evidence])
+    group, weights = model.group[at[first]], np.bincount(same, weights)
+    return Logit(model.covariates, group, evidence[first], weights, log_likelihood, prior)
 
 
 @dataclass(frozen=True)
 class LaterStep:
-    """The membership regression of a stepwise fit, solved as a model with fixed items."""
+    """The solved regression. Row i of `model` is row `link[i]` of the first step."""
 
     method: str
-    table: Table
-    run: Run
     classification: Classification
+    model: Table
+    link: Array
+    logit: Logit
+    run: Run  # whose point is the coefficients on the whitened design, (R, P)
+    score: float
 
     @classmethod
     def solve(
-        cls,
-        method: str,
-        assignment: str,
-        first: Table,
-        point: Array,
-        model: Table,
-        link: Array,
+        cls, method: str, classification: Classification, model: Table, link: Array, prior: Prior
     ) -> LaterStep:
-        """Estimate the coefficients. Row i of `model` is row `link[i]` of `first`."""
-        classification, probs = Classification.of(first, point, assignment), np.eye(len(point))
-        if method == "two-step":
-            table, probs = model.collapsed(), point[:, first.n_columns :]
-        else:
-            classification.require_members(link, model.weights)
-            assigned = classification.assigned[link]
-            if method == "three-step-ml":
-                classification.require_invertible()
-                probs = classification.errors
-            elif method == "three-step-bch":
-                assigned = classification.bch_weights(link, model.weights)
-            table = _later_table(model, assigned)
-        logs = np.log(np.maximum(class_shares(first, point), 1e-6))
-        start = np.hstack([(logs - logs[0])[:, None] * table.covariates.intercept, probs])
-        engine = Method(fixed_items=True)
-        run = iterate(table, engine, start[None])[0]
-        if run.converged:
-            run = polish(table, engine, run)
-        step = cls(method, table, run, classification)
-        if method == "three-step-bch":
-            step._require_possible()
-        return step
-
-    def _require_possible(self) -> None:
-        prior = class_priors(self.table.covariates, self.coefs)
-        if not (self.run.converged and prior.min() > 1e-250):  # the coefficients have run off
+        """Estimate the coefficients."""
+        logit = _logit(method, classification, model, link, prior)
+        logs = np.log(np.maximum(classification.sizes / classification.sizes.sum(), 1e-6))
+        run, score = logit.solve((logs - logs[0])[:, None] * model.covariates.intercept)
+        if method == "three-step-bch" and not run.converged:  # the coefficients have run off
+            rarest = class_priors(model.covariates, run.point).min(axis=1).argmin()
+            remedy = "" if prior.coef_sd else " or coef_prior=2.5,"
             raise StepwiseError(
-                f"The BCH weights give class {prior.min(axis=1).argmin() + 1} an impossible "
-                "(negative) proportion at some values of the covariates, so no coefficients fit "
-                "them. Use method='three-step-ml' or 'two-step', or merge rare levels."
+                f"The BCH weights give class {rarest + 1} an impossible (negative) proportion at "
+                "some values of the covariates, so no coefficients fit them. Use "
+                f"method='three-step-ml' or 'two-step',{remedy} or merge rare levels."
             )
+        return cls(method, classification, model, link, logit, run, score)
 
-    @property
-    def coefs(self) -> Array:
-        """The coefficients on the whitened design, (R, P)."""
-        return self.run.point[:, : self.table.n_columns]
+    def equations(self, inverse: Array) -> Equations:
+        """Return the score's equations, given the inverse information.
+
+        A row of known class would add x times that class less its prior.
+        """
+        x, group = self.model.covariates.x.T, self.model.group
+        prior = class_priors(self.model.covariates, self.run.point).T[group]
+        n = prior.shape[1]
+
+        def summands(at: Array) -> Array:
+            gaps = (np.eye(n) - prior[at, None])[..., 1:, None]
+            return (gaps * x[group[at], None, None]).reshape(len(at), n, len(inverse))
+
+        parts = self.classification, self.link, self.model.weights, summands, inverse
+        if self.method == "three-step":
+            return Equations(*parts)
+        if self.method == "three-step-bch":
+            return WeightedEquations(*parts)
+        return LikelihoodEquations(*parts, prior)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..engine._features import row_blocks
 from ..engine._layout import Array, Items
 from ..engine._loop import Run
 from ..engine._parallel import spread
+from ..engine._prior import Prior
 from ..engine._rules import Method
 from ..engine._stages import run_starts
 from ..engine._starts import Mover, random_starts, softened
@@ -23,6 +23,8 @@ _BUNDLE_TABLES = 25
 _NULL_STARTS = 4
 _LARGER_STARTS = 20
 _MOVES = 12
+
+Rng = np.random.Generator
 
 
 def draw(items: Items, prior: Array, probs: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -61,16 +63,19 @@ def _best_of_each(
     return [max(runs[i : i + size], key=lambda run: run.value) for i in range(0, len(runs), size)]
 
 
-def _refits(
-    table: Table, point: Array, method: Method, n_starts: int, seeds: Array
-) -> tuple[list[Table], list[Run], list[np.random.Generator]]:
-    """Draw a table for each seed and refit it, first from the point that it was drawn from."""
+def _draw_tables(table: Table, point: Array, seeds: Array) -> tuple[list[Table], list[Rng]]:
     rngs = [np.random.default_rng(seed) for seed in seeds]
-    members = [_draw_table(table, point, rng) for rng in rngs]
+    return [_draw_table(table, point, rng) for rng in rngs], rngs
+
+
+def _refits(
+    table: Table, point: Array, method: Method, n_starts: int, members: list[Table], rngs: list[Rng]
+) -> list[Run]:
+    """Refit each table, first from the point that it was drawn from."""
     warm = softened(table, point, 0.01)[None]
     more = n_starts - 1 if len(point) > 1 else 0
     stacks = [np.concatenate([warm, random_starts(table, len(point), more, rng)]) for rng in rngs]
-    return members, _best_of_each(table, members, method, stacks), rngs
+    return _best_of_each(table, members, method, stacks)
 
 
 def _in_bundles(
@@ -88,23 +93,30 @@ def _in_bundles(
 def _statistics(
     table: Table, point: Array, method: Method, statistic: Callable[..., Any], seeds: Array
 ) -> Array:
-    members, runs, _ = _refits(table, point, method, _NULL_STARTS, seeds)
+    members, rngs = _draw_tables(table, point, seeds)
+    runs = _refits(table, point, method, _NULL_STARTS, members, rngs)
     return np.array([statistic(one, run.point) for one, run in zip(members, runs, strict=True)])
 
 
 def replicate_statistic(
-    table: Table, point: Array, smoothing: float, statistic: Callable[..., Any], seeds: Array
+    table: Table, point: Array, prior: Prior, statistic: Callable[..., Any], seeds: Array
 ) -> Array:
     """Return ``statistic(table, refitted point)`` for a table drawn from each seed."""
-    arguments = point, Method(smoothing=smoothing), statistic
+    arguments = point, Method(prior=prior), statistic
     return _in_bundles(_statistics, table, arguments, seeds, _NULL_STARTS * point.size)
 
 
 def _ratios(
-    table: Table, point: Array, n_classes: int, n_starts: int | None, seeds: Array
+    table: Table,
+    point: Array,
+    n_classes: int,
+    n_starts: int | None,
+    members: list[Table],
+    rngs: list[Rng],
 ) -> Array:
-    method = replace(Method(), tol=1e-4)  # a statistic is only ranked
-    members, small, rngs = _refits(table, point, method, n_starts or _NULL_STARTS, seeds)
+    """Fit both models to each table, with a fixed effort."""
+    method = Method(tol=1e-4)  # a statistic is only ranked
+    small = _refits(table, point, method, n_starts or _NULL_STARTS, members, rngs)
     count = n_starts or _LARGER_STARTS
     splits = (count + 3) // 4
     stacks = []
@@ -114,7 +126,7 @@ def _ratios(
         stacks.append(np.concatenate([grown, random_starts(table, n_classes, count - splits, rng)]))
     large = _best_of_each(table, members, method, stacks)
     values = np.array([run.value for run in large])
-    if n_starts is None:  # the observed statistic had refinements, so these must too
+    if n_starts is None:
         movers = map(Mover, members, [run.point for run in large], rngs)
         stacks = [np.stack([m.move(i)[1] for i in range(_MOVES)]) for m in movers]
         values = np.maximum(
@@ -124,12 +136,24 @@ def _ratios(
     return 2 * np.maximum(0, values - [run.value for run in small])
 
 
-def replicate_ratios(
+def _drawn_ratios(
     table: Table, point: Array, n_classes: int, n_starts: int | None, seeds: Array
 ) -> Array:
-    """Return the likelihood ratio against `n_classes` for a table drawn from each seed."""
+    return _ratios(table, point, n_classes, n_starts, *_draw_tables(table, point, seeds))
+
+
+def bootstrap_ratios(
+    table: Table, point: Array, n_classes: int, n_starts: int | None, seeds: Array
+) -> tuple[float, Array]:
+    """Return the likelihood ratio against `n_classes`: the table's, and a draw's for each seed.
+
+    A longer search finds a higher ratio, so the table gets the same search as the draws.
+    """
+    task = table, point, n_classes, n_starts, [table], [np.random.default_rng(seeds)]
+    (observed,) = spread(_ratios, [task], table.task_kind)  # a bundle must stay inside one task
     cells = (n_starts or _LARGER_STARTS) * n_classes * point.shape[1]
-    return _in_bundles(_ratios, table, (point, n_classes, n_starts), seeds, cells)
+    drawn = _in_bundles(_drawn_ratios, table, (point, n_classes, n_starts), seeds, cells)
+    return float(observed[0]), drawn
 
 
 def bootstrap_pvalue(observed: Any, replicates: Array) -> Array:

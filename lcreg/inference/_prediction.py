@@ -1,4 +1,4 @@
-"""Class probabilities of given rows, with their gradients and intervals."""
+"""Class probabilities of given rows, with their gradients."""
 
 from __future__ import annotations
 
@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
-from .._checks import one_of, significance
+from .._checks import one_of
 from ..data._frames import as_frame
 from ..data._parameters import class_index
 from ..data._sample import Sample
@@ -16,29 +15,6 @@ from ..engine._estep import row_terms
 from ..engine._features import row_blocks
 from ..engine._layout import Array, softmax
 from ._covariance import Covariance
-
-
-def critical_value(alpha: float) -> float:
-    """Return the normal quantile of a two-sided interval."""
-    return float(stats.norm.isf(significance(alpha) / 2))
-
-
-def logit_interval(probs: Array, errors: Array, alpha: float) -> tuple[Array, Array]:
-    """Return a Wald interval made on the logit scale, and so inside [0, 1]."""
-    probs = np.clip(probs, 1e-300, 1 - 1e-16)
-    half = critical_value(alpha) * errors / (probs * (1 - probs))
-    return special.expit(special.logit(probs) - half), special.expit(special.logit(probs) + half)
-
-
-def proportion_interval(probs: Array, errors: Array, alpha: float) -> tuple[Array, Array]:
-    """Return the logit interval, cut to 2.5 times the reach of the plain Wald interval.
-
-    In a mixture a proportion's error does not vanish with it, so near 0 or 1 the logit
-    interval would span everything. The cut is about Wilson's limit for a single count.
-    """
-    low, high = logit_interval(probs, errors, alpha)
-    reach = 2.5 * critical_value(alpha) * errors
-    return np.maximum(low, probs - reach), np.minimum(high, probs + reach)
 
 
 def prior_slopes(prior: Array) -> Array:

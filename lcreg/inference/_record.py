@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..data._sample import Sample
 from ..data._weights import Clusters
+from ..engine._derivatives import slope_at
 from ..engine._layout import Array
 from ..engine._loop import ever_fell
+from ..engine._prior import Prior
 from ..engine._rules import RULES, Method
 from ..engine._table import Table
-from ._covariance import Covariance
-from ._diagnostics import Statistics
+from ._covariance import Covariance, invert_information
 
 _LARGE_SCORE = 0.05
 
@@ -34,13 +35,24 @@ class Settings:
     cov_type: str
     assignment: str | None = None  # of a three-step fit
     step1_known: bool = False
+    coef_prior: float | None = None
+
+    @property
+    def prior(self) -> Prior:
+        """The prior whose log is added to the log-likelihood."""
+        return Prior(self.smoothing, self.coef_prior)
+
+    @property
+    def is_default(self) -> bool:
+        """Whether the iterations are those of the default method, as a stepwise fit's are."""
+        return self.accelerate and (self.method == "hybrid" or "-step" in self.method)
 
     @property
     def engine(self) -> Method:
         """The method for the engine. Where the fit's own is not EM, the default one."""
         if self.method not in RULES:
-            return Method(smoothing=self.smoothing)
-        options = self.maxiter, self.tol, self.epsilon, self.step_size, self.smoothing
+            return Method(prior=self.prior)
+        options = self.maxiter, self.tol, self.epsilon, self.step_size, self.prior
         return Method(self.method, self.accelerate, *options)
 
 
@@ -53,11 +65,52 @@ class Trace:
     score: float  # the largest entry, in complete-data standard errors
     starts: dict[str, list[Any]]
     subsample: tuple[int, int, int] = (0, 0, 0)  # rows, random starts, hits
+    steps: dict[str, int] = field(default_factory=dict)  # the history's iterations, by kind
 
     @property
     def fell(self) -> bool:
         """Whether the objective ever fell."""
         return ever_fell(self.history)
+
+
+@dataclass(frozen=True)
+class TableNull:
+    """The null distribution of G2 and chi-square."""
+
+    df: float  # their mean; NaN if unknown
+    weights: Array | None = None  # of the chi-squares, beside those of 1; None if all are 1
+    informative_gaps: str = ""  # items that go missing depending on other answers
+    shifts: tuple[float, float] = (0.0, 0.0)  # what small expected counts add to the means
+    stretches: tuple[float, float] = (1.0, 1.0)  # and by what they multiply the SDs
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """The sums over rows that the summary needs, and that outlive `remove_data`."""
+
+    shares: Array  # (R,)
+    share_gradient: Array  # (R, R, P)
+    entropy_sum: float
+    assigned: Array  # (R, R): summed posteriors, by likeliest class
+    g2: float
+    chi2: float
+    n_complete: float
+    share_errors: Array | None = None  # format 1 lacks this and the rest
+    design_effect: float | None = None
+    # These are found only when asked for, or before the rows go.
+    table_null: TableNull | None = None
+    spare_class: bool | None = None
+
+    def reordered(self, order: Array) -> Statistics:
+        """Return them with the classes in another order."""
+        both = np.ix_(order, order)
+        return replace(
+            self,
+            shares=self.shares[order],
+            share_gradient=self.share_gradient[both],
+            assigned=self.assigned[both],
+            share_errors=None if self.share_errors is None else self.share_errors[order],
+        )
 
 
 @dataclass(frozen=True)
@@ -90,6 +143,16 @@ class Fit:
     n_clusters: tuple[int, int]  # clusters and strata
     clusters: Clusters | None  # for a stepwise fit, of the measurement's rows
     measurement: Measurement | None = None
+    df: float = np.inf  # the design's degrees of freedom
+    cautions: tuple[str, ...] = ()
+    bread: Covariance | None = None  # the inverse information, if at hand; never saved
+
+    def inverse_information(self, sample: Sample) -> Covariance:
+        """Return the inverse of the objective's observed information."""
+        if self.bread is not None:
+            return self.bread
+        table, point = sample.table, self.point(sample)
+        return invert_information(table, point, slope_at(table, point, self.settings.prior))
 
     def point(self, sample: Sample) -> Array:
         """Return the estimate as a point of the sample's tables."""
@@ -98,20 +161,24 @@ class Fit:
     def iteration_problems(self) -> list[str]:
         """Say what went wrong on the way to the estimate."""
         trace, messages = self.trace, []
+        otherwise = "." if self.settings.is_default else ", or use the default method."
         if falls := sum(trace.starts["fell"]):
-            messages.append(
-                f"The log-likelihood fell in {falls} of {len(trace.starts['fell'])} runs: this "
-                "method does not guard its Newton step. The default method never falls."
+            cause = (
+                "which is a numerical failure. Centre and scale the covariates, and refit."
+                if self.settings.accelerate
+                else "as this method does not guard its step. The default method never falls."
             )
+            runs = len(trace.starts["fell"])
+            messages.append(f"The log-likelihood fell in {falls} of {runs} runs, {cause}")
         if not trace.converged:
             messages.append(
-                f"The fit did not converge in {len(trace.history) - 1} iterations. Raise maxiter, "
-                "or use the default method."
+                f"The fit did not converge in {len(trace.history) - 1} iterations. Raise "
+                f"maxiter{otherwise}"
             )
         elif trace.score > _LARGE_SCORE:
             messages.append(
                 "The log-likelihood stopped changing, but its score is not zero, so this is not "
-                "a maximum. Lower tol, or use the default method."
+                f"a maximum. Lower tol{otherwise}"
             )
         return messages
 
@@ -125,6 +192,7 @@ class Fit:
             probs=self.probs[order],
             boundary=self.boundary[order],
             covariance=self.covariance and self.covariance.reordered(order),
+            bread=self.bread and self.bread.reordered(order),
             measurement=first
             and replace(
                 first, fit=first.fit.reordered(order), statistics=first.statistics.reordered(order)
@@ -151,3 +219,11 @@ class Fit:
 def count_clusters(clusters: Clusters | None) -> tuple[int, int]:
     """Return the numbers of clusters and of strata."""
     return (0, 0) if clusters is None else (len(clusters.stratum), int(clusters.stratum.max()) + 1)
+
+
+def design_df(clusters: Clusters | None) -> float:
+    """Return the clusters less the strata. As in R's survey, only those with rows count."""
+    if clusters is None:
+        return np.inf
+    used = np.unique(clusters.cluster)
+    return float(len(used) - len(np.unique(clusters.stratum[used])))

@@ -17,30 +17,40 @@ def _cell(value: float, digits: int = 3) -> str:
     return "" if np.isnan(value) else number(value, digits)
 
 
-def summarize_comparison(table: pd.DataFrame, notes: Iterable[str]) -> Summary:
+def summarize_comparison(
+    table: pd.DataFrame, shown: tuple[str, ...], notes: Iterable[str]
+) -> Summary:
     """Lay out the criteria, then classification, replication and the tests."""
-    best = {name: table[name].idxmin() for name in CRITERIA}
-    tests = {"lmr": "LMR", "vlmr_pvalue": "P(VLMR)", "blrt_pvalue": "P(BLRT)"}
+    best = {name: table[name].idxmin() for name in (["dbic"] if "dbic" in shown else shown)}
+    tests = {"lmr": "LMR", "blrt_pvalue": "P(BLRT)"}
     tests = {
         key: label for key, label in tests.items() if key in table and table[key].notna().any()
     }
     criteria, quality = [], []
     for n, row in table.iterrows():
-        marked = [_cell(row[name], 2) + ("*" if best[name] == n else " ") for name in CRITERIA]
+        marked = [_cell(row[name], 2) + ("*" if best.get(name) == n else " ") for name in shown]
         failed = np.isnan(row["llf"])
+        label = f"{n}{'' if failed or row['identified'] else '?'}"
         criteria.append(
-            [n, _cell(row["k_params"], 0), "failed" if failed else _cell(row["llf"]), *marked]
+            [label, _cell(row["k_params"], 0), "failed" if failed else _cell(row["llf"]), *marked]
         )
         hits = "" if failed else f"{row['n_best']:.0f} of {row['n_starts']:.0f}"
         own = [_cell(row["entropy"]), _cell(row["smallest_share"]), row["converged"], hits]
-        quality.append([n, *own, *(_cell(row[key]) for key in tests)])
+        quality.append([label, *own, *(_cell(row[key]) for key in tests)])
     said = ["* marks the best (lowest) value of each criterion."]
+    if "dbic" in shown:
+        said = [
+            "* marks the best (lowest) DBIC, the BIC adjusted for the weights and clusters. The "
+            "other criteria ignore these, and tend to choose too many classes."
+        ]
+    if not table["identified"][table["llf"].notna()].all():
+        said.append("? marks a fit that is not identified, or has infinite estimates.")
     if tests:
+        advice = "" if "blrt_pvalue" in tests else " Pass n_boot=99 for the bootstrap test."
         said.append(
-            "Each test is against the row above; a small p-value favours more classes. LMR is the "
-            "adjusted Lo-Mendell-Rubin statistic. P(VLMR) refers the likelihood ratio to Vuong's "
-            "weighted sum of chi-squares, in Mplus's version. It is only approximate and rejects "
-            "too often; prefer the bootstrap test (n_boot)."
+            "Each test is against the row above. LMR is the adjusted Lo-Mendell-Rubin statistic. "
+            "Its VLMR p-value is only approximate, and rejects a true model far too often, so it "
+            f"is not printed; table['vlmr_pvalue'] has it, to compare with Mplus.{advice}"
         )
     if rare := [str(n) for n in table.index[(table["n_best"] <= 1) & (table.index > 1)]]:
         said.append(
@@ -50,7 +60,7 @@ def summarize_comparison(table: pd.DataFrame, notes: Iterable[str]) -> Summary:
     title = f"Models with R classes, compared on {count(table['nobs'].max())} rows"
     second = ["R", "Entropy", "Smallest", "Converged", "Starts at best", *tests.values()]
     panels = [
-        Panel(title, ["R", "Params", "Log-Lik.", *(f"{x.upper()} " for x in CRITERIA)], criteria),
+        Panel(title, ["R", "Params", "Log-Lik.", *(f"{x.upper()} " for x in shown)], criteria),
         Panel("Classification, replication and tests", second, quality),
     ]
     return Summary(panels, [*said, *notes])

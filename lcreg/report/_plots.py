@@ -12,7 +12,6 @@ import pandas as pd
 from .._checks import listed
 from ..engine._layout import Array
 from ..engine._search import SAME_VALUE
-from ..inference._prediction import proportion_interval
 
 # Okabe and Ito's palette; beyond eight classes the markers tell them apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B800")
@@ -101,11 +100,10 @@ def _is_crowded(labels: list[Any], room: int) -> bool:
 def profiles(
     categories: dict[Any, list[Any]],
     probs: pd.DataFrame,
-    errors: pd.DataFrame,
+    limits: Array,
     shares: pd.Series,
     indicators: Any,
     category: Any,
-    alpha: float,
     ax: Any,
     fig: Any,
 ) -> Any:
@@ -123,8 +121,7 @@ def profiles(
         name for name in names if category is not None and category not in categories[name]
     ]:
         raise ValueError(f"Indicator {listed(lacking)} has no category {category!r}.")
-    values = probs.to_numpy()
-    low, high = proportion_interval(values, errors.to_numpy(), alpha)
+    values, (low, high) = probs.to_numpy(), limits
     first = dict(zip(categories, np.cumsum([0, *map(len, categories.values())]), strict=False))
     one_each = category is not None or all(len(categories[name]) <= 2 for name in names)
     shown = (

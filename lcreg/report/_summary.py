@@ -7,13 +7,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ..data._sample import DEFAULT_NAME, Sample
 from ..engine._layout import Array
+from ..engine._rules import RULES
 from ..engine._search import SAME_VALUE
-from ..inference._prediction import critical_value
-from ..inference._record import Fit
+from ..inference._distributions import critical_value, two_sided
+from ..inference._hypotheses import why_no_likelihood_theory
+from ..inference._identification import count_cells
+from ..inference._record import Fit, Statistics
+from ..inference._spare_class import SPARE_CLASS
 from ._tables import Panel, Summary, number
 
 _CLASSES_ACROSS = 4
@@ -26,6 +29,7 @@ _METHODS = {
     "three-step-bch": "Three-step estimates with the BCH correction ({} assignment).",
     "two-step": "Bakk and Kuha's two-step estimates.",
 }
+_STEPS = {"nested": "nested EM", "quasi-newton": "quasi-Newton", "newton": "Newton"}
 _ERRORS = {
     "nonrobust": "Standard errors are from the observed information.",
     "opg": "Standard errors are from the outer product of the scores.",
@@ -41,13 +45,13 @@ def count(value: float) -> str:
 
 
 def wald_frame(
-    estimate: Any, error: Any, index: Any, alpha: float, name: str = "coef"
+    estimate: Any, error: Any, index: Any, alpha: float, df: float, name: str = "coef"
 ) -> pd.DataFrame:
-    """Tabulate estimates with their z tests and intervals."""
+    """Tabulate estimates with their tests and intervals."""
     estimate, error = np.ravel(estimate), np.ravel(error)
-    z, half = estimate / np.where(error > 0, error, np.nan), critical_value(alpha) * error
+    z, half = estimate / np.where(error > 0, error, np.nan), critical_value(alpha, df) * error
     columns = [name, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    values = [estimate, error, z, 2 * stats.norm.sf(np.abs(z)), estimate - half, estimate + half]
+    values = [estimate, error, z, two_sided(z, df), estimate - half, estimate + half]
     return pd.DataFrame(dict(zip(columns, values, strict=True)), index)
 
 
@@ -56,6 +60,7 @@ def interval_frame(
     errors: pd.DataFrame,
     interval: Callable[..., Any],
     alpha: float,
+    df: float,
     name: str,
 ) -> pd.DataFrame:
     """Tabulate probabilities with a column for each class, cell by cell, with their intervals."""
@@ -65,11 +70,11 @@ def interval_frame(
         [*levels, np.tile(values.columns, len(values))], names=[*rows.names, "class"]
     )
     value, error = np.ravel(values), np.ravel(errors)
-    low, high = interval(value, np.where((value >= 0) & (value <= 1), error, np.nan), alpha)
+    low, high = interval(value, error, alpha, df)
     return pd.DataFrame({name: value, "se": error, "ci_lower": low, "ci_upper": high}, index)
 
 
-def wald_panel(title: str, frame: pd.DataFrame) -> Panel:
+def wald_panel(title: str, frame: pd.DataFrame, df: float) -> Panel:
     """Format a `wald_frame`. Rows on a small scale get exponents."""
     rows = []
     for label, (estimate, error, z, p, low, high) in zip(
@@ -78,7 +83,19 @@ def wald_panel(title: str, frame: pd.DataFrame) -> Panel:
         small = 0 < (abs(estimate) if np.isnan(error) else error) < 5e-4 and abs(estimate) < 1
         cells = [f"{x:.3e}" if small else number(x, 4) for x in (estimate, error, low, high)]
         rows.append([label, *cells[:2], number(z), number(p), *cells[2:]])
-    return Panel(title, ["", *frame.columns], rows)
+    header = ["", *frame.columns]
+    if df < np.inf:
+        header[3:5] = "t", "P>|t|"
+    return Panel(title, header, rows)
+
+
+def design_note(df: float) -> list[str]:
+    """Say what the tests and intervals of a clustered fit refer to."""
+    note = (
+        f"Tests and intervals use t and the adjusted F on the design's {df:g} degrees of freedom "
+        "(clusters less strata)."
+    )
+    return [note] * (df < np.inf)
 
 
 def class_panels(
@@ -118,7 +135,9 @@ def _search_notes(fit: Fit) -> Iterator[str]:
         yield "One run was made, from start_params; it may have ended at a local maximum."
         return
     where = "of step 1 " * (fit.measurement is not None)
-    if rows:
+    if rows and not others:
+        yield f"Each start {where}began on a random subsample of {rows} rows, then used all rows."
+    elif rows:
         yield (
             f"The search {where}ran on a random subsample of {rows} rows, where {hits} of {starts} "
             f"independent starts reached the best value. {others} runs then used all rows, and "
@@ -132,15 +151,56 @@ def _search_notes(fit: Fit) -> Iterator[str]:
     if failed := int(np.isnan(fit.trace.starts["llf"]).sum()):
         yield f"{failed} of {len(origins)} starts failed numerically; the others were not affected."
     if hits <= 1:
-        seen = (
-            "only once"
-            if hits + other_hits * (not rows) <= 1
-            else "by fewer than two independent starts"
-        )
+        # A subsample's best start and its continuation on all rows are one run.
+        runs = other_hits if rows and others else hits + other_hits
+        seen = "only once" if runs <= 1 else "by fewer than two independent starts"
         yield (
             f"The best value was reached {seen}, so a higher maximum may exist. Refit with another "
             f"rng, or with n_starts={max(200, 5 * starts)}, and check that it returns."
         )
+
+
+def _steps_note(fit: Fit) -> Iterator[str]:
+    """Say which iterations led to the estimate."""
+    settings, steps = fit.settings, fit.trace.steps
+    if not steps:
+        if len(fit.trace.history) > 1 and settings.accelerate:
+            yield (
+                "This fit was saved by lcreg 0.1.0, which took quasi-Newton and Newton steps, and "
+                "a nested EM step only where they failed. Refit to run the method named above."
+            )
+        return
+    kinds = ", ".join(f"{n} {_STEPS.get(kind, kind)}" for kind, n in steps.items())
+    note = f"Iterations of the {'last step' if fit.measurement else 'best run'}: {kinds}."
+    if settings.accelerate and settings.method in ("nested", "em-mm"):
+        note += " Every second EM step set out from an extrapolated point."
+    if fit.coefs.shape[1] == 1 and settings.method in RULES and not fit.measurement:
+        note += " Without covariates, the EM step has a closed form."
+    yield note
+
+
+def table_notes(sample: Sample, fit: Fit, statistics: Statistics, booted: bool) -> Iterator[str]:
+    """Say what G2 and chi-square rest on. `booted` says that they have bootstrap p-values."""
+    if not statistics.n_complete:
+        yield "G2 and chi-square need complete rows, and there are none."
+    elif sample.weights.kind != "sample":
+        if statistics.n_complete < sample.nobs:
+            yield (
+                f"G2 and chi-square use only the {count(statistics.n_complete)} complete rows, so "
+                "they also grow if answers go missing depending on other answers."
+            )
+        if is_sparse(sample, statistics):
+            can_boot = not (booted or why_no_likelihood_theory(sample, fit))
+            remedy = "; use goodness_of_fit(n_boot=...)" * can_boot
+            yield (
+                "The table of answers is too sparse (under 5 rows a cell) for G2 and chi-square to "
+                f"follow their reference distribution{remedy}."
+            )
+
+
+def is_sparse(sample: Sample, statistics: Statistics) -> bool:
+    """Say whether the table of answers has under 5 complete rows a cell."""
+    return count_cells(sample) > statistics.n_complete / 5
 
 
 def error_note(fit: Fit) -> str:
@@ -169,41 +229,66 @@ def sample_notes(sample: Sample) -> Iterator[str]:
         )
 
 
-def _notes(sample: Sample, fit: Fit, table_note: str | None) -> Iterator[str]:
+def unassigned_note(statistics: Statistics) -> Iterator[str]:
+    """Point out the classes that are nobody's likeliest."""
+    if len(nobody := np.flatnonzero(statistics.assigned.sum(axis=1) == 0)):
+        yield (
+            f"No row is assigned to class {' or '.join(str(r + 1) for r in nobody)}: another class "
+            "is always likelier, so predicted_class lacks it. Use the posteriors, or fewer classes."
+        )
+
+
+def _notes(sample: Sample, fit: Fit, statistics: Statistics, dbic: float) -> Iterator[str]:
     yield from fit.iteration_problems()
     yield from fit.problems
+    yield from fit.cautions
+    yield from [SPARE_CLASS] * bool(statistics.spare_class)
+    yield from unassigned_note(statistics)
     if fit.measurement is not None:
         yield (
             f"{_METHODS[fit.settings.method].format(fit.settings.assignment)} The classes are "
             f"those of step 1, fitted without covariates on {count(fit.measurement.sample.nobs)} "
             "rows. The log-likelihood is the full model's at these estimates, not its maximum."
         )
-    yield error_note(fit)
+    yield " ".join([error_note(fit), *design_note(fit.df)])
+    if statistics.share_errors is None and sample.has_covariates:
+        yield "The shares' errors, as saved by lcreg 0.1.0, leave out the covariates' sampling."
     yield from sample_notes(sample)
+    if (sample.weights.kind == "sample" or fit.n_clusters[0]) and np.isfinite(dbic):
+        yield f"Adjusted for the design, the BIC is {number(dbic)} (dbic): compare models by that."
     if len(fit.coefs) == 1 and sample.has_covariates:
         yield "With one class, covariates have no effect: there is no membership to predict."
     if not sample.has_constant:
         yield "The design has no intercept: at covariates of zero, all classes are equally likely."
     if fit.boundary.any():
+        smoothed = fit.settings.smoothing
         yield (
             f"* On the boundary: {fit.boundary.sum()} item probabilities are estimated at 0. They "
             "are held fixed for the other standard errors and have none of their own. "
-            "fit(smoothing=1) keeps them inside."
+            f"{'More smoothing' if smoothed else 'The option smoothing=1'} keeps them inside."
         )
     if fit.settings.smoothing:
         yield (
             f"Item probabilities are smoothed by {fit.settings.smoothing:g} pseudo-observations an "
             "item. The log-likelihood is the plain one at these estimates."
         )
-    if table_note:
-        yield table_note
+    if sd := fit.settings.coef_prior:
+        yield (
+            f"Each class's slopes have a normal prior with SD {sd:g} about their mean over the "
+            "classes, for a dummy or two SDs of another column. The standard errors include it; "
+            "the log-likelihood does not."
+        )
+    if note := " ".join(table_notes(sample, fit, statistics, booted=False)):
+        yield note
+    yield from _steps_note(fit)
     yield from _search_notes(fit)
 
 
 def _top(sample: Sample, fit: Fit, figures: dict[str, float]) -> Panel:
     hits, starts, _, _ = replication(fit)
+    name = fit.settings.method
     left = {
-        "Method": _METHODS[name] if (name := fit.settings.method) in ("hybrid", "nested") else name,
+        "Method": _METHODS[name] if name in ("hybrid", "nested") else name,
         "Covariance Type": fit.settings.cov_type,
         "No. Classes": len(fit.coefs),
         "No. Indicators": len(sample.categories),
@@ -249,7 +334,7 @@ def summarize(
     coefs: pd.DataFrame,
     shares: pd.DataFrame,
     probs_se: Array,
-    table_note: str | None,
+    statistics: Statistics,
     title: str | None,
 ) -> Summary:
     """Lay out the summary. `coefs` is a `wald_frame` by (class, column)."""
@@ -257,9 +342,9 @@ def summarize(
     panels[0].title = title or panels[0].title
     for r in range(2, len(fit.coefs) + 1):
         panels.append(
-            wald_panel(f"Membership: log-odds of class {r} against class 1", coefs.loc[r])
+            wald_panel(f"Membership: log-odds of class {r} against class 1", coefs.loc[r], fit.df)
         )
     rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
     panels.append(Panel("Class shares", ["", *shares.columns], rows))
     panels += _item_panels(sample, fit, probs_se)
-    return Summary(panels, _notes(sample, fit, table_note))
+    return Summary(panels, _notes(sample, fit, statistics, figures["dbic"]))

@@ -1,7 +1,6 @@
 """How often the default fit reaches the best known log-likelihood, over seeds."""
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -34,9 +33,8 @@ def problems():
 
 def one_fit(seed, model):
     warnings.simplefilter("ignore")  # over-fitted models are often not identified
-    began = time.perf_counter()
     res = model.fit(rng=seed, n_jobs=1, cov_type="none", disp=False)
-    return res.llf, time.perf_counter() - began, res.starts.query("origin == 'random'")["llf"]
+    return res.llf, res.starts.query("origin == 'random'")["llf"]
 
 
 if __name__ == "__main__":
@@ -44,7 +42,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=100)
     seeds, table = parser.parse_args().seeds, []
     for name, work, known in problems():
-        values, seconds, starts = zip(*replicate(one_fit, seeds, -1, work.model()), strict=True)
+        values, starts = zip(*replicate(one_fit, seeds, -1, work.model()), strict=True)
         best = max(known, *values)
         table.append(
             {
@@ -52,7 +50,6 @@ if __name__ == "__main__":
                 "best llf": f"{best:.3f}",
                 "one random start": f"{np.mean(np.concatenate(starts) > best - 0.01):.0%}",
                 "default fit": f"{sum(value > best - 0.01 for value in values)} of {seeds}",
-                "seconds, one core": f"{np.median(seconds):.2f}",
             }
         )
     print_table(table)

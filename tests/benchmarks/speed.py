@@ -22,7 +22,7 @@ from workloads import election, print_table, synthetic
 from lcreg import compare_classes
 from lcreg.engine._rules import Method
 from lcreg.engine._starts import random_starts
-from lcreg.engine._steppers import QuasiNewton
+from lcreg.engine._steppers import Hybrid
 
 WORKLOADS = {
     "election, R = 3": (lambda: election(3), 100),
@@ -148,7 +148,7 @@ def whole_fits(peers, repeats, limit):
 
 def one_pass(table, stack, dtype):
     """Time an accelerated iteration, and its two matrix products alone, on one core."""
-    stepper = QuasiNewton(table, Method(), stack, dtype)
+    stepper = Hybrid(table, Method(), stack, dtype, far=False)
     blocks = [block for block, _, _ in table.lean(table.coding, dtype).blocks()]
     slopes = np.ones((stack.shape[0] * stack.shape[1], len(blocks[0])), dtype=dtype)
     with threadpool_limits(1), np.errstate(all="ignore"):

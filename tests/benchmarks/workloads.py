@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from lcreg import LCRegression
+import lcreg
 
 # The data sets of the R package poLCA, as CSV, and other programs' results on them.
 REFERENCE = Path(
@@ -23,10 +23,12 @@ class Workload:
     covariates: list
     n_classes: int
 
-    def model(self, **options):
+    def model(self, package=lcreg, **options):
         formula = "~ " + (" + ".join(self.covariates) or "1")
         options.setdefault("n_classes", self.n_classes)
-        return LCRegression.from_formula(formula, self.data, indicators=self.items, **options)
+        return package.LCRegression.from_formula(
+            formula, self.data, indicators=self.items, **options
+        )
 
 
 def election(n_classes, covariates=("PARTY",)):

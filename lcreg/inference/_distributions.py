@@ -1,0 +1,98 @@
+"""Reference distributions of tests and intervals.
+
+`df` is always the design's degrees of freedom, its clusters less its strata. It is infinite
+without clusters, where t and F become the normal and chi-square.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from .._checks import significance, warn
+from ..engine._layout import Array
+
+
+def _single(df: float) -> Any:
+    return stats.norm if df == np.inf else stats.t(df or np.nan)
+
+
+def critical_value(alpha: float, df: float) -> float:
+    """Return the quantile of a two-sided interval."""
+    return float(_single(df).isf(significance(alpha) / 2))
+
+
+def two_sided(statistic: Any, df: float) -> Array:
+    """Return the p-values of estimates over their errors."""
+    return 2 * _single(df).sf(np.abs(statistic))
+
+
+def joint_test(
+    wald: float, constraints: int, df: float, what: str | None
+) -> tuple[float, float, float]:
+    """Return a Wald test's statistic, its p-value and its denominator's degrees of freedom.
+
+    With clusters it is Korn and Graubard's adjusted F, which is Hotelling's test of their totals.
+    If it cannot be made, a warning names `what` was tested, unless that is None.
+    """
+    spare = df - constraints + 1
+    if what and spare < 1:
+        warn(
+            f"The test of {what} is NaN: it has {constraints} constraints, but the design has too "
+            f"few clusters for that, with {df:g} degrees of freedom (clusters less strata). Test "
+            "fewer constraints at once."
+        )
+    elif what:
+        warn_if_untestable(wald, what)
+    if spare < 1:
+        return np.nan, np.nan, np.nan
+    if df == np.inf:
+        return wald, float(stats.chi2.sf(wald, constraints)), df
+    statistic = wald * spare / (df * constraints)
+    return statistic, float(stats.f.sf(statistic, constraints, spare)), spare
+
+
+def warn_if_untestable(statistic: Any, what: str) -> None:
+    """Say why a test came out as NaN."""
+    if np.isnan(statistic).any():
+        warn(
+            f"The test of {what} is NaN: it involves an estimate without a standard error (on the "
+            "boundary or not identified), or one that too few clusters inform."
+        )
+
+
+def logit_interval(probs: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:
+    """Return a Wald interval made on the logit scale, and so inside [0, 1]."""
+    probs = np.clip(probs, 1e-300, 1 - 1e-16)
+    half = critical_value(alpha, df) * errors / (probs * (1 - probs))
+    return special.expit(special.logit(probs) - half), special.expit(special.logit(probs) + half)
+
+
+def proportion_interval(
+    probs: Array, errors: Array, alpha: float, df: float
+) -> tuple[Array, Array]:
+    """Return the logit interval, cut to 2.5 times the reach of the plain Wald interval.
+
+    In a mixture a proportion's error does not vanish with it, so near 0 or 1 the logit
+    interval would span everything. The cut is about Wilson's limit for a single count.
+    """
+    low, high = logit_interval(probs, errors, alpha, df)
+    reach = 2.5 * critical_value(alpha, df) * errors
+    return np.maximum(low, probs - reach), np.minimum(high, probs + reach)
+
+
+def corrected_interval(probs: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:
+    """Return an interval inside [0, 1] for a BCH-corrected proportion, which may lie outside.
+
+    Near a limit its error is that of the correction, and it is about normal, so the plain Wald
+    interval is used there, about the nearest possible value.
+    """
+    probs, half = np.clip(probs, 0, 1), critical_value(alpha, df) * errors
+    near = np.minimum(probs, 1 - probs) < 2 * half
+    low, high = logit_interval(probs, errors, alpha, df)
+    return (
+        np.where(near, np.maximum(probs - half, 0), low),
+        np.where(near, np.minimum(probs + half, 1), high),
+    )

@@ -1,0 +1,80 @@
+"""What the missing answers depend on, which some methods need to know."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from .._checks import listed
+from ..data._sample import Sample
+from ..engine._features import row_blocks
+from ..engine._layout import Array
+
+_FEWEST_GAPS = 20  # below this the F test is unreliable, and the gaps do little harm
+_MOST_CATEGORIES = 2000
+_NOTABLE = 0.05  # the SD over the rows of the chance of a gap, below which any bias is slight
+
+
+def _regress_gaps(
+    sample: Sample, rows: Array | slice, given: Array, tested: Array | None
+) -> tuple[Array, Array]:
+    """Regress each item's gaps on the answers, `given` (m, a) and `tested` (m, b).
+
+    Test `tested` or, with None, the answers. Return each item's p-value, adjusted for the number
+    of items, and the SD of what the tested columns add to the fitted chance.
+    """
+    items, codes = sample.items, sample.codes[:, rows]
+    weights, counts = sample.weights.scaled[rows], sample.weights.respondents[rows]
+    gappy = np.flatnonzero(np.minimum((codes < 0) @ counts, (codes >= 0) @ counts) >= _FEWEST_GAPS)
+    pvalues, spread = np.ones(len(codes)), np.zeros(len(codes))
+    if not len(gappy):
+        return pvalues, spread
+    outside = np.column_stack([given, *([] if tested is None else [tested])])
+    varies = np.ptp(outside, axis=0) > 0
+    outside = (outside - outside.mean(axis=0)) / np.where(varies, outside.std(axis=0), np.inf)
+    margins = items.normalize(sample.by_row.counts)[:, None]
+    kept = np.flatnonzero(items.level_of > 0)[:_MOST_CATEGORIES]
+    gram = np.zeros((1 + len(kept) + outside.shape[1] + len(gappy),) * 2)
+    for some in row_blocks(len(weights), items.width + len(gram)):
+        own = codes[:, some]
+        # A missing answer counts as average, so that gaps do not explain one another.
+        answers = (items.one_hot(own) - margins * (own >= 0)[items.item_of])[kept]
+        block = np.vstack([np.ones(own.shape[1]), answers, outside[some].T, own[gappy] < 0])
+        gram += (block * weights[some]) @ block.T / weights.sum()
+
+    def unexplained(columns: Array) -> tuple[Array, int]:
+        cross = gram[columns, -len(gappy) :]
+        slopes, _, rank, _ = np.linalg.lstsq(gram[np.ix_(columns, columns)], cross, 1e-10)
+        return np.maximum(np.diag(gram)[-len(gappy) :] - (slopes * cross).sum(axis=0), 1e-9), rank
+
+    every = np.arange(len(gram) - len(gappy))
+    left_out = every[1 : 1 + len(kept)] if tested is None else every[-tested.shape[1] :]
+    (after, rank), (before, smaller) = unexplained(every), unexplained(np.delete(every, left_out))
+    spare = weights.sum() ** 2 / (weights**2 / counts).sum() - rank
+    if rank > smaller and spare > 0:
+        ratio = (before / after - 1) * spare / (rank - smaller)
+        pvalues[gappy] = len(gappy) * stats.f.sf(ratio, rank - smaller, spare)
+        spread[gappy] = np.sqrt(np.abs(before - after))
+    return pvalues, spread
+
+
+def gaps_follow_answers(sample: Sample) -> str:
+    """Name the items that go missing depending on other answers, given the covariates."""
+    pvalues, _ = _regress_gaps(sample, slice(None), sample.exog, None)
+    return listed(name for name, p in zip(sample.categories, pvalues, strict=True) if p < 0.01)
+
+
+def gaps_follow(sample: Sample, rows: Array, columns: Array, names: list[str]) -> str:
+    """Say which answers go missing depending on `columns` (m, b) of some rows, if any do.
+
+    The fit's own covariates and the other answers are held constant, since its likelihood allows
+    for gaps that depend on these, as behind a filter question.
+    """
+    pvalues, spread = _regress_gaps(sample, rows, sample.exog[rows], columns)
+    found = (pvalues < 0.001) & (spread > _NOTABLE)
+    if not found.any():
+        return ""
+    gaps, centred = sample.codes[(spread * found).argmax(), rows] < 0, columns - columns.mean(0)
+    closeness = np.abs((gaps - gaps.mean()) @ centred) / (1e-300 + np.linalg.norm(centred, axis=0))
+    items = listed(name for name, hit in zip(sample.categories, found, strict=True) if hit)
+    return f"Whether {items} is answered depends on {names[closeness.argmax()]!r}."

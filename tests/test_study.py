@@ -1,0 +1,20 @@
+"""A small run of the study of levels and coverage, with every check under every condition."""
+
+import pytest
+import study
+from conditions import CONDITIONS
+
+
+@pytest.mark.parametrize("condition", [x for x in CONDITIONS if x not in ("long", "extra class")])
+def test_intervals_cover_and_tests_keep_their_level(condition):
+    found = study.study(condition, study.QUICK, 8, n_jobs=1).query("withheld < 0.9")
+    assert len(found) >= 20
+    assert (found["rate"] < 0.05 + 5 * found["error"]).all()
+    assert 0.01 < found.loc["item probabilities", "rate"] < 0.1
+
+
+def test_the_slow_checks_run():
+    found = study.study("survey", study.SLOW, 1, n_jobs=1)
+    withheld = found.index[found["withheld"] == 1].tolist()
+    assert set(found.index) - set(withheld) == {"bootstrap intervals", "`dbic` adds a class"}
+    assert found.loc["`dbic` adds a class", "rate"] == 0
