@@ -22,6 +22,7 @@ from .inference._bootstrap import marked_coefs, resample
 from .inference._classification import ASSIGNMENTS
 from .inference._covariance import params_jacobian
 from .inference._distal import class_means, read_outcome
+from .inference._few_clusters import few_clusters
 from .inference._hypotheses import why_no_likelihood_theory
 from .inference._identification import count_cells
 from .inference._missingness import gaps_follow
@@ -52,13 +53,21 @@ def distal(
             f"{name!r} is an indicator, so it has shaped the classes. Read item_probs."
         )
     seen, values, labels = read_outcome(column, categorical)
+    base, step1, link = sample, fit, np.flatnonzero(seen)
+    if (first := fit.measurement) is not None:
+        base, step1, link = (
+            first.sample,
+            replace(first.fit, clusters=fit.clusters),
+            first.link[seen],
+        )
     with workers(None):
-        means, covariance = class_means(sample, fit, seen, values, assignment)
+        means, covariance, doubts = class_means(base, step1, link, values, assignment)
+    df = design_df(fit.clusters, link)
     errors, classes = (
         np.sqrt(np.abs(np.diag(covariance))).reshape(means.shape),
         class_index(len(means)),
     )
-    overall, pairwise = _equality_tests(means, covariance, fit.df, name)
+    overall, pairwise = _equality_tests(means, covariance, df, name)
     used, lost = (float(sample.weights.respondents[rows].sum()) for rows in (seen, ~seen))
     kind = (
         f"a sandwich over {fit.n_clusters[0]} clusters"
@@ -68,7 +77,7 @@ def distal(
     notes = [
         f"BCH-corrected, with {assignment} assignment. Standard errors are {kind}, and allow for "
         "the uncertainty of the classes.",
-        *design_note(fit.df),
+        *design_note(df),
         f"{count(used)} rows used; {count(lost)} dropped for a missing outcome.",
     ]
     tables: list[Any]
@@ -76,26 +85,26 @@ def distal(
         tables = [pd.Series(x[:, 0], classes, name=name) for x in (means, errors)]
     else:
         tables = [pd.DataFrame(x.T, pd.Index(labels, name=name), classes) for x in (means, errors)]
-    cautions, proportions = [], bool(np.isin(values, (0, 1)).all())
+    cautions, proportions = (
+        [*doubts, *few_clusters(fit.clusters, link)],
+        bool(np.isin(values, (0, 1)).all()),
+    )
     if proportions and (impossible := np.argwhere(np.abs(means - 0.5) > 0.5 + 1e-9).tolist()):
         where = listed(f"{(labels or [1])[k]} in class {r + 1}" for r, k in impossible)
         cautions.append(
             f"The BCH weights give {name!r} an impossible proportion, outside [0, 1], for {where}. "
             "The true one is probably near the limit; report its interval."
         )
-    base, link = sample, np.flatnonzero(seen)
-    if fit.measurement is not None:
-        base, link = fit.measurement.sample, fit.measurement.link[seen]
-    if found := gaps_follow(base, link, values, [name] * values.shape[1]):
+    if found := gaps_follow(base, step1, link, values, [name] * values.shape[1]):
         cautions.append(
-            f"{found} The correction allows for that, unless what decides who is asked also "
-            "predicts the class. Then the estimates are biased: make it a covariate of a one-step "
+            f"{found} If what decides who is asked also predicts the class, the estimates are "
+            "biased: make it a covariate of a one-step "
             "fit(), and call distal on that."
         )
     for caution in cautions:
         warn(caution)
     said = (*cautions, *notes)
-    return DistalOutcome(name, *tables, *overall, pairwise, used, lost, said, proportions, fit.df)  # type: ignore[call-arg]
+    return DistalOutcome(name, *tables, *overall, pairwise, used, lost, said, proportions, df)  # type: ignore[call-arg]
 
 
 def bootstrap(
@@ -159,6 +168,22 @@ def bootstrap(
         replicates[key].iloc[:, np.flatnonzero(separated)] = np.nan
     for problem in fit.problems:
         warn(problem, HessianInversionWarning)
+    drawn = tables["params"].iloc[1:].notna().mean()
+    if len(missed := drawn.index[drawn < 0.9]):
+        warn(
+            f"Over a tenth of the resamples lack a level that {listed(missed)} need, so these get "
+            "no bootstrap error or interval. Merge rare levels.",
+            ConvergenceWarning,
+        )
+        for key in ("params", "coefs"):
+            replicates[key].iloc[:, np.flatnonzero(drawn < 0.9)] = np.nan
+    # No resample can show an answer that nobody in a class gave.
+    members = np.repeat(shares * sample.nobs, sample.items.width)
+    unseen = np.minimum(tables["item_probs"].max(), 1 - tables["item_probs"].min()) * members < 1
+    replicates["item_probs"].loc[:, unseen.to_numpy()] = np.nan
+    rows = slice(None) if fit.measurement is None else fit.measurement.link
+    for caution in few_clusters(clusters, rows):
+        warn(caution)
     errors = {key: _spread(table) for key, table in replicates.items()}
     if (run_off := np.isinf(replicates["params"])).any(axis=None):
         warn(
@@ -169,7 +194,7 @@ def bootstrap(
             * (not fit.settings.coef_prior),
             ConvergenceWarning,
         )
-    at_zero = (tables["item_probs"].min() < 1e-6).to_numpy().reshape(n, -1)
+    at_zero = (unseen | (tables["item_probs"].min() < 1e-6)).to_numpy().reshape(n, -1)
     infinite = abs(params_jacobian(layout)) @ np.hstack([np.zeros((n, p)), at_zero]).ravel() > 0
     coefs_se = np.vstack([np.full(p, np.nan), errors["coefs"].to_numpy().reshape(n - 1, p)])
     return Bootstrap(
@@ -183,7 +208,7 @@ def bootstrap(
         failures,
         "rows" if clusters is None else f"{len(clusters.stratum)} clusters",
         {key: table.iloc[0] for key, table in tables.items()},
-        design_df(clusters),
+        design_df(clusters, rows),
     )
 
 

@@ -32,11 +32,11 @@ from .inference._covariance import (
     score_blocks,
     shortfall,
 )
+from .inference._few_clusters import confined_levels, few_clusters
 from .inference._identification import find_problems
 from .inference._record import Fit, Settings, Trace, count_clusters, design_df
 
 GIVEN = "start_params"
-_FEW_DF = 8  # below this, a standard error is itself uncertain by over a quarter
 _COV_TYPES = ("nonrobust", "opg", "HC0", "cluster", "none")
 
 
@@ -170,11 +170,10 @@ def _covariances(
         table, weights = sample.by_row, sample.weights
     meat = outer_product(score_blocks(table, point, bread.cells), weights, clusters)
     matrix = bread.matrix @ meat @ bread.matrix
-    if slope.prior.coef_sd:
+    if slope.prior:
         of_prior = prior_information(table, point, bread.cells, slope.prior)
-        coefs = (slice(len(of_prior)),) * 2
-        lacking = shortfall(matrix[coefs], bread.matrix[coefs], of_prior)
-        matrix[coefs] += lacking @ lacking.T
+        lacking = shortfall(matrix, bread.matrix, of_prior)
+        matrix += lacking @ lacking.T
     return bread, replace(bread, matrix=matrix)
 
 
@@ -237,19 +236,8 @@ def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found:
         count_clusters(clusters),
         clusters,
         df=design_df(clusters),
-        cautions=design_cautions(clusters),
+        cautions=few_clusters(clusters) + confined_levels(sample, clusters),
         bread=bread,
-    )
-
-
-def design_cautions(clusters: Clusters | None) -> tuple[str, ...]:
-    """Say so if there are too few clusters to trust."""
-    if (df := design_df(clusters)) >= _FEW_DF:
-        return ()
-    outcome = "are wide and only rough" if df else "are NaN"
-    return (
-        f"The design has too few clusters, which leave {df:g} degrees of freedom (clusters less "
-        f"strata). Tests and intervals {outcome}.",
     )
 
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ._checks import listed
-from ._fitting import design_cautions
 from .data._labels import Coded
 from .data._sample import Sample
 from .data._weights import Clusters, read_design_columns
 from .engine._derivatives import slope_at
 from .engine._layout import Array
 from .engine._table import distinct
+from .inference._few_clusters import confined_levels, few_clusters
 from .inference._first_step import Steps
 from .inference._identification import find_problems
 from .inference._missingness import gaps_follow
@@ -88,8 +88,11 @@ def fit_later_steps(
         score=later.score,
         steps=dict(later.run.steps),
     )
-    cautions = design_cautions(clusters)
-    if found := gaps_follow(first.sample, first.link, sample.exog, sample.design.names):
+    cautions = few_clusters(clusters, first.link) + confined_levels(sample, clusters, first.link)
+    if settings.method == "three-step-bch":
+        cautions += later.classification.bch_caution(first.link, later.model.weights)
+    step1 = replace(first.fit, clusters=clusters)
+    if found := gaps_follow(first.sample, step1, first.link, sample.exog, sample.design.names):
         cautions += (
             f"{found} Step 1 leaves the covariates out, so if that one also predicts the class, "
             "the classes and coefficients of a stepwise fit are biased. The one-step fit() is not.",
@@ -106,6 +109,6 @@ def fit_later_steps(
         count_clusters(clusters),
         clusters,
         first,
-        design_df(clusters),
+        design_df(clusters, first.link),
         cautions,
     )

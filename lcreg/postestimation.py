@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ._checks import one_of
 from .engine._layout import Array
@@ -310,13 +309,17 @@ class Bootstrap:
     def conf_int(self, alpha: float = 0.05, which: str = "params") -> pd.DataFrame:
         """Return percentile intervals for one of the keys of `replicates`.
 
-        With clusters the percentiles lie further out, as far as t's lie beyond the normal's.
+        With clusters they are stretched about the median, by the ratio of t to the normal.
         """
         draws = self.replicates[one_of("which", which, self.replicates)]
-        tail = np.nan_to_num(stats.norm.sf(critical_value(alpha, self.df_design)))
+        stretch = critical_value(alpha, self.df_design) / critical_value(alpha, np.inf)
         # Between an infinite draw and any other, the percentile is infinite.
-        limits = draws.clip(-1e300, 1e300).quantile([tail, 1 - tail]).to_numpy()
+        finite = draws.clip(-1e300, 1e300)
+        limits = finite.quantile([alpha / 2, 1 - alpha / 2]).to_numpy()
+        if stretch != 1:
+            limits = limits + (stretch - 1) * (limits - finite.median().to_numpy())
         limits = np.where(np.abs(limits) > 1e200, np.copysign(np.inf, limits), limits)
+        limits = limits.clip(0, 1) if which in ("item_probs", "class_shares") else limits
         return pd.DataFrame(limits.T, draws.columns, ["ci_lower", "ci_upper"])
 
     def summary(self, alpha: float = 0.05) -> Summary:

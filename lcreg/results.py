@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -259,7 +260,12 @@ class LCRegressionResults(Reports):
 
     def _without_rows(self) -> LCRegressionResults:
         model = self.model._of(self._sample.without_rows(), self.n_classes)
-        return type(self)(model, self._fit.without_rows(), self._all_statistics)
+        fit, first = self._fit, self.measurement
+        if fit.measurement is not None and first is not None:
+            fit = replace(
+                fit, measurement=replace(fit.measurement, statistics=first._all_statistics)
+            )
+        return type(self)(model, fit.without_rows(), self._all_statistics)
 
     def remove_data(self) -> None:
         """Forget every respondent's row. Tables, tests and predictions of new rows still work.

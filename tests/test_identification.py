@@ -150,3 +150,15 @@ def test_later_analyses_give_unidentified_estimates_no_errors(survey):
         assert model.fit().bootstrap(5).bse.isna().all()
     with pytest.warns(HessianInversionWarning):
         assert model.fit_stepwise(step1_known=True).bse.isna().all()
+
+
+def test_smoothing_makes_no_kind_of_error_falsely_small(edgy):
+    model = LCRegression(edgy, n_classes=3)
+    res = model.fit(smoothing=1)
+    cell = np.unravel_index(res.item_probs.to_numpy().argmin(), res.item_probs.shape)
+    others = [model.fit(smoothing=1, cov_type=x) for x in ("HC0", "opg")]
+    for other in [*others, model.fit_stepwise(smoothing=1)]:
+        assert other.item_probs_se.iloc[cell] == pytest.approx(
+            res.item_probs_se.iloc[cell], rel=0.3
+        )
+    assert np.isnan(res.bootstrap(10, n_starts=1).item_probs_se.iloc[cell])

@@ -97,6 +97,7 @@ def test_errors_are_the_estimates_derivatives_by_the_clusters_weights(gappy, mon
 
 
 @follows
+@pytest.mark.filterwarnings("ignore:Many rows answered too few")
 @pytest.mark.parametrize("stray", [0, 0.25])
 @pytest.mark.parametrize("short", [["y1", "y2", "y5", "y6"], ["y1", "y2"]])
 def test_a_null_stays_null_under_a_short_form(short, stray):
@@ -114,6 +115,28 @@ def test_a_null_stays_null_under_a_short_form(short, stray):
         assert res.coefs.loc["g"].abs().max() < 0.12
     assert first.distal("other").pvalue > 0.001
     assert_allclose(first.distal("score").estimates, conditions.SCORES, atol=0.05)
+
+
+@follows
+def test_a_form_too_short_for_bch_is_warned_of():
+    case = conditions.plain(4000, np.random.default_rng(0))
+    case.data.loc[case.data["g"] == 1, conditions.ITEMS[4:]] = np.nan
+    first = first_step(case)
+    for outcome in ("score", case.data["score"].where(case.data["g"] == 1)):
+        with pytest.warns(UserWarning, match="too few items"):
+            first.distal(outcome, assignment="proportional")
+    with pytest.warns(UserWarning, match="too few items"):
+        case.model("~ x").fit_stepwise("three-step-bch", measurement=first)
+    case.model("~ x").fit_stepwise(measurement=first)
+
+
+def test_gaps_that_follow_only_a_covariate_of_the_model_leave_the_table_tests():
+    rng = np.random.default_rng(0)
+    case = conditions.strong_covariate(8000, rng)
+    case.data.loc[(case.data["x"] > 0) & (rng.random(8000) < 0.5), ["y5", "y6"]] = np.nan
+    case.data["high"] = case.data["x"] > 0
+    table = case.model("~ x + high", study.FEW_ITEMS).fit().goodness_of_fit().table
+    assert (table["pvalue"] > 0.001).all()
 
 
 def test_gaps_that_follow_a_covariate_are_warned_of_but_a_filter_is_not():

@@ -97,3 +97,11 @@ def test_a_spare_class_is_pointed_out(res, make):
         extra.compare_lr_test(smaller)
     extra.remove_data()
     assert "one class fewer" in said(extra)
+
+
+def test_a_class_without_events_is_not_called_precise(revealed):
+    res = LCRegression.from_formula("u + v ~ x", revealed, n_classes=3).fit()
+    event = ((res.predicted_class < 3) & (revealed.index % 50 == 0)).astype(int)
+    found, rows = res.distal(event), (res.predicted_class == 3).sum()
+    assert 2 / rows < found.summary_frame().loc[3, "ci_upper"] < 4 / rows  # the rule of three
+    assert found.pvalue > 0.05

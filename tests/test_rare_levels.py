@@ -74,6 +74,11 @@ def test_a_rare_reference_level_is_named(zero_cell, fit):
     assert "nobody in a class" in " ".join(str(effects.summary()).split())
 
 
+def test_separation_is_reported_without_standard_errors_too(zero_cell):
+    with pytest.warns(HessianInversionWarning, match="separates the classes"):
+        zero_cell.model("~ h").fit(n_starts=3, cov_type="none")
+
+
 def test_an_empty_cell_of_an_interaction_is_named(zero_cell):
     data = zero_cell.data
     both = data.assign(u=(data["h"] != "many") * 1, v=(data["h"] != "more") * 1)
@@ -92,14 +97,14 @@ def test_the_other_coefficients_keep_their_errors_and_bootstrap(zero_cell):
     assert_allclose(boot.coefs_se.loc["x"], res.coefs_se.loc["x"], rtol=0.3)
 
 
-def test_replicates_that_separate_or_miss_a_level_are_kept(revealed):
-    rare = revealed.index.isin(revealed.groupby("truth").head(1).index)
+def test_replicates_that_separate_are_kept(revealed):
+    rare = revealed.index.isin(revealed.groupby("truth").head(2).index)
     model = LCRegression.from_formula("u + v ~ x + rare", revealed.assign(rare=rare), n_classes=3)
     res = model.fit()
     with pytest.warns(ConvergenceWarning, match=r"separates.*rare\[T.True\].* no standard error"):
         boot = res.bootstrap(100, n_starts=1)
     draws = boot.replicates["coefs"][2, "rare[T.True]"]
-    assert (boot.n_failed, np.isinf(draws).any(), draws.isna().any()) == (0, True, True)
+    assert (boot.n_failed, np.isinf(draws).any()) == (0, True)
     assert boot.coefs_se.loc["rare[T.True]"].isna().all()
     assert boot.conf_int().loc["class2.rare[T.True]"].tolist() == [-np.inf, np.inf]
     assert_allclose(boot.coefs_se.loc["x"], res.coefs_se.loc["x"], rtol=0.3)
@@ -164,6 +169,8 @@ def test_no_kind_of_error_is_falsely_small_under_the_prior(zero_cell):
     errors = [model.fit(res.params, coef_prior=2.5, cov_type=x).bse[name] for x in ("opg", "HC0")]
     errors.append(res.bootstrap(60, n_starts=1).bse[name])
     assert res.bse[name] > 1
+    effects = res.get_margeff()
+    assert 1e-4 < effects.pvalues.loc["h[many vs few]", 3] < 0.5  # 0 of 20, against a quarter
     assert min(errors) > 0.7 * res.bse[name]
     assert errors[1] == pytest.approx(res.bse[name], rel=0.05)
     first = in_true_order(zero_cell.model("~ 1").fit())

@@ -266,8 +266,9 @@ def test_clustered_tests_and_intervals_use_the_designs_degrees_of_freedom(make, 
     assert_allclose(distal.summary_frame()["ci_upper"], distal.estimates + q * distal.se)
     assert distal.pvalue == pytest.approx(stats.f.sf(distal.statistic, 2, 7))
     assert_allclose(distal.pairwise["pvalue"], 2 * t.sf(distal.pairwise["statistic"] ** 0.5))
-    boot, tail = res.bootstrap(9, n_starts=1), stats.norm.sf(q)
-    assert_allclose(boot.conf_int().T, boot.replicates["params"].quantile([tail, 1 - tail]))
+    boot = res.bootstrap(9, n_starts=1)
+    plain = boot.replicates["params"].quantile([0.025, 0.975]).diff().iloc[1]
+    assert_allclose(boot.conf_int().diff(axis=1).iloc[:, 1], plain * q / stats.norm.isf(0.025))
     step = res.model.fit_stepwise(**DESIGN)
     assert_allclose(step.pvalues, 2 * t.sf(abs(step.tvalues)))
     for summary in (res.summary(), effects.summary(), distal.summary()):
@@ -281,6 +282,26 @@ def test_too_few_clusters_get_a_message(make, survey):
     with pytest.warns(UserWarning, match="4 constraints.*too few clusters"):
         table = res.wald_test_terms().table
     assert table["pvalue"].isna().tolist() == [False, True, False]
+
+
+def test_only_the_clusters_of_the_rows_used_count(make, survey):
+    first, few = make("~ 1").fit(**DESIGN), survey["psu"] < 10
+    with pytest.warns(UserWarning, match="too few clusters"):
+        assert first.distal(survey["out"].where(few)).df_design == 6
+    with pytest.warns(UserWarning, match="too few clusters"):
+        res = make("~ x", subset=few).fit_stepwise(measurement=first, **DESIGN)
+    assert res.df_resid_inference == 6
+
+
+def test_a_level_in_very_few_clusters_is_named(make, survey):
+    with pytest.warns(UserWarning, match="very few clusters: site = True in 2"):
+        res = make("~ site", survey.assign(site=survey["psu"] < 2), 2).fit(**DESIGN)
+    survey["site"] = survey["psu"] == 0
+    with pytest.warns(UserWarning) as caught:
+        boot = make("~ site", survey, 2).fit(**DESIGN).bootstrap(30, n_starts=1)
+    assert any("resamples lack a level" in str(w.message) for w in caught)
+    assert boot.coefs_se[2].isna().tolist() == [False, True]
+    assert "very few clusters" in " ".join(str(res.summary()).split())
 
 
 def test_dbic(make, survey):

@@ -173,3 +173,23 @@ class Classification:
                 "for so few rows. Fit fewer classes, or for covariates use method='three-step-ml'."
             )
         return bch
+
+    def bch_caution(self, link: Array, weights: Array) -> tuple[str, ...]:
+        """Say so if the weights are far from unbiased in the rows `link`, or in a common form."""
+        pattern = np.nonzero(self.cell_of >= 0)[0]
+        rows = np.bincount(pattern, self.joint.sum(axis=1))
+        used = np.bincount(self.pattern[link], weights, len(rows))
+        common = np.flatnonzero(used > _FORM_SHARE * used.sum())
+        for share in [(used / rows)[pattern], *(pattern == x for x in common)]:
+            joint = self.joint * share[:, None]
+            sizes = np.maximum(joint.sum(axis=0), 1e-100)
+            # A filter question makes patterns with their own mix of classes, and pooling is right.
+            typical = np.abs(sizes / sizes.sum() - self.sizes / self.sizes.sum()).max() < 0.1
+            if typical and np.abs(self.bch.T @ joint / sizes - np.eye(len(sizes))).max() > 0.25:
+                return (
+                    "Many rows answered too few items to tell some classes apart, so BCH cannot "
+                    "correct them on their own. The estimates hold only if the classes differ "
+                    "alike in these rows and in the rest. Leave them out, or for covariates use "
+                    "method='three-step-ml'.",
+                )
+        return ()

@@ -229,8 +229,7 @@ def invert_information(
         matrix = information(table, point, free, slope)
     else:
         matrix = outer_product(score_blocks(table, point, free), outer, None)
-        of_prior = prior_information(table, point, free, slope.prior)
-        matrix[: len(of_prior), : len(of_prior)] += of_prior
+        matrix += prior_information(table, point, free, slope.prior) if slope.prior else 0
     matrix /= root[~held]
     matrix /= root[~held, None]
     # Short of the maximum, a flat direction shows a curvature of about the score's size.
@@ -257,17 +256,23 @@ def invert_information(
 
 
 def prior_information(table: Table, point: Array, cells: Array, prior: Prior) -> Array:
-    """Return the information of the prior on the slopes, at the cells that are coefficients."""
+    """Return what the priors would add to the scores' outer product (k, k), were they data."""
     owner, column = np.divmod(cells, point.shape[1])
-    return prior.information(table.covariates, len(point), owner[column == 0])
+    counts = np.r_[np.zeros(table.n_columns), prior.pseudo_counts(table, len(point))]
+    out, of_coefs = (
+        np.diag(counts[column]),
+        prior.information(table.covariates, len(point), owner[column == 0]),
+    )
+    out[: len(of_coefs), : len(of_coefs)] = of_coefs
+    return out
 
 
 def shortfall(empirical: Array, posterior: Array, of_prior: Array) -> Array:
-    """Return a root (q, m) of what an empirical covariance of the coefficients lacks.
+    """Return a root (q, m) of what an empirical covariance lacks.
 
-    A level with nobody in a class has scores of zero, and is alike in every resample, so a
-    sandwich or a bootstrap would call it precise. Along the directions in which the prior on the
-    slopes matters, the variance is therefore raised to that of the posterior.
+    A level or an answer with nobody in a class has scores of zero, and is alike in every resample,
+    so a sandwich or a bootstrap would call it precise. Along the directions in which a prior
+    matters, the variance is therefore raised to that of the posterior.
     """
     values, vectors = np.linalg.eigh(posterior)
     kept = values > 1e-14 * values.max(initial=0)

@@ -49,13 +49,23 @@ def read_outcome(
     return seen, np.eye(len(values.labels))[values.codes], values.labels
 
 
+def _few_events(proportions: Array, rows: Array) -> Array:
+    """Return the variance that a sandwich misses in a class with under five events.
+
+    With none it would be zero. Agresti and Coull's two more of each kind give the floor.
+    """
+    rare = np.clip(np.minimum(proportions, 1 - proportions), 0, None)
+    padded = (rows * rare + 2) / (rows + 4)
+    return (rows * rare < 5) * (padded * (1 - padded) - rare * (1 - rare)) / (rows + 4)
+
+
 def class_means(
-    sample: Sample, fit: Fit, seen: Array, values: Array, assignment: str
-) -> tuple[Array, Array]:
-    """Return the corrected means (R, q) and their covariance, which allows for the first step."""
-    link, clusters = np.flatnonzero(seen), fit.clusters
-    if (step1 := fit.measurement) is not None:
-        sample, fit, link = step1.sample, step1.fit, step1.link[seen]
+    sample: Sample, fit: Fit, link: Array, values: Array, assignment: str
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """Return the corrected means (R, q) of the rows `link`, their covariance, and any caution.
+
+    `fit` is a one-step fit, or step 1. The covariance allows for its uncertainty.
+    """
     first = FirstStep(sample, fit)
     classification = Classification.of(first.table, first.point, assignment)
     weights = first.table.weights[link]
@@ -71,9 +81,12 @@ def class_means(
     scale = np.diag(np.repeat(1 / sizes, values.shape[1]))
     later = WeightedEquations(classification, link, weights, summands, scale)
     response = first.response(later)
-    covariance = outer_product(first.influence(later, response), sample.weights, clusters)
+    covariance = outer_product(first.influence(later, response), sample.weights, fit.clusters)
+    if np.isin(values, (0, 1)).all():
+        rows = weights.sum() ** 2 / (weights**2 / sample.weights.respondents[link]).sum()
+        covariance += np.diag(_few_events(means, rows * sizes[:, None] / sizes.sum()).ravel())
     # Means that move along a flat direction of the first step are not identified either.
     drift = np.abs(first.along_flat(response)).max(axis=1, initial=0)
     lost = drift > 1e-3 * np.sqrt(np.abs(np.diag(covariance)))
     covariance[lost] = covariance[:, lost] = np.nan
-    return means, covariance
+    return means, covariance, classification.bch_caution(link, weights)

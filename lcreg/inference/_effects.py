@@ -13,6 +13,7 @@ from ..data._sample import Sample
 from ..engine._features import row_blocks
 from ..engine._layout import Array, softmax
 from ._averages import Average, AverageErrors
+from ._distributions import critical_value, logit_interval
 from ._prediction import prior_slopes
 from ._record import Fit
 
@@ -95,6 +96,19 @@ def steps_of(sample: Sample, name: Any, dummy: bool = False) -> list[Any] | None
     return None
 
 
+def _unsure(level: Average, errors: AverageErrors) -> Array:
+    """Return the variance (R,) that the delta method misses where a level nearly lacks a class.
+
+    It calls a probability near 0 precise, however few rows say so. With a row or less to go on,
+    the reach of the logit interval is used instead (Newcombe). At exactly 0 there is no error.
+    """
+    given = errors.given_covariates(level)
+    low, high = logit_interval(level.mean, given, 0.05, np.inf)
+    reach = np.maximum(high - level.mean, level.mean - low) / critical_value(0.05, np.inf)
+    thin = given > level.mean * (1 - level.mean)
+    return np.maximum(reach**2 - given**2, 0) * (np.nan if np.isnan(given).any() else thin)
+
+
 def marginal_effects(
     sample: Sample, fit: Fit, at: str, dummy: bool, conditional: bool
 ) -> Iterator[tuple[str, Array, Array]]:
@@ -114,10 +128,9 @@ def marginal_effects(
             )
             base = next(levels)
             for step, level in zip(steps[1:], levels, strict=True):
-                # A probability of exactly 0 adds no error to the change, yet is far from sure.
-                sure = np.isfinite([errors.given_covariates(x) for x in (base, level)]).all()
                 change = level - base
-                spread = errors(change) * (1 if sure else np.nan)
+                extra = _unsure(base, errors) + _unsure(level, errors)
+                spread = np.sqrt(errors(change) ** 2 + extra)
                 yield f"{name}[{step} vs {steps[0]}]", change.mean, spread
         elif _is_cut(sample, name):
             warn(

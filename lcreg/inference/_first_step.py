@@ -21,7 +21,13 @@ from ..engine._features import row_blocks
 from ..engine._layout import Array, safe_log
 from ..engine._prior import Prior
 from ._classification import Classification
-from ._covariance import Covariance, generalized_inverse, outer_product, shortfall
+from ._covariance import (
+    Covariance,
+    generalized_inverse,
+    outer_product,
+    prior_information,
+    shortfall,
+)
 from ._equations import Equations
 from ._later_steps import LaterStep
 from ._prediction import average_prior
@@ -186,6 +192,11 @@ class Steps:
         of_prior = self.later.logit.prior.information(model.covariates, n, np.arange(1, n))
         lacking = shortfall(matrix[:q, :q], equations.scale, of_prior)
         matrix[:q, :q] += lacking @ lacking.T
+        if prior := self._measurement.fit.settings.prior:
+            own = np.ix_(is_item, is_item)
+            of_prior = prior_information(first.table, first.point, bread.cells, prior)[own]
+            lacking = shortfall(matrix[q:, q:], bread.matrix[own], of_prior)
+            matrix[q:, q:] += lacking @ lacking.T
 
         root = np.r_[np.full(q, np.sqrt(model.total)), bread.root[is_item]]
         flat = np.pad(flat, ((0, len(item_cells)), (0, 0)))

@@ -15,6 +15,7 @@ from ..data._sample import Sample
 from ..engine._estep import class_priors
 from ..engine._layout import Array
 from ..engine._prior import Prior
+from ..engine._separation import feeble_directions
 from ..engine._table import distinct
 from ._covariance import Covariance, duplicate_classes, probs_jacobian
 
@@ -58,13 +59,23 @@ def _affected(sample: Sample, point: Array, boundary: Array, covariance: Covaria
     return f" Standard errors are NaN for {' and for '.join(parts)}." if parts else ""
 
 
-def _empty_cells(sample: Sample, ruled_out: Array) -> Iterator[tuple[Any, str]]:
-    """Describe each level, or else pair of levels, whose rows all rule out a class (R, n)."""
-    levels = {
+def levels_of(sample: Sample) -> dict[Any, tuple[Array, Any]]:
+    """Return the codes and the values of each covariate that has levels, or only a few values."""
+    return {
         name: pd.factorize(column)
         for name, column in sample.covariates.items()
-        if sample.design.variables[name] is not None or 1 < column.nunique() <= _MOST_LEVELS
+        if sample.design.variables[name] or 1 < column.nunique() <= _MOST_LEVELS
     }
+
+
+def level_label(name: Any, value: Any) -> str:
+    """Name a covariate's level."""
+    return f"{name} = {f'{value:g}' if isinstance(value, float) else listed([value])}"
+
+
+def _empty_cells(sample: Sample, ruled_out: Array) -> Iterator[tuple[Any, str]]:
+    """Describe each level, or else pair of levels, whose rows all rule out a class (R, n)."""
+    levels = levels_of(sample)
     for names in [*combinations(levels, 1), *combinations(levels, 2)]:
         if not ruled_out.any():
             return
@@ -73,10 +84,7 @@ def _empty_cells(sample: Sample, ruled_out: Array) -> Iterator[tuple[Any, str]]:
         for k in np.flatnonzero(whole.any(axis=0)):
             rows = cell == k
             values = (levels[name][1][levels[name][0][first[k]]] for name in names)
-            label = " and ".join(
-                f"{name} = {f'{x:g}' if isinstance(x, float) else listed([x])}"
-                for name, x in zip(names, values, strict=True)
-            )
+            label = " and ".join(map(level_label, names, values))
             has_column = (sample.exog[rows].any(axis=0) & ~sample.exog[~rows].any(axis=0)).any()
             reference = "" if has_column or len(names) > 1 else ", the reference level,"
             count = sample.weights.respondents[rows].sum()
@@ -108,10 +116,10 @@ def _separation(sample: Sample, point: Array, covariance: Covariance, prior: Pri
     found = "; ".join(text for _, text in cells[:_MOST_CELLS])
     found += "; and more" * (len(cells) > _MOST_CELLS)
     names = listed(dict.fromkeys(name for own, _ in cells for name in own))
-    reference = ", choose a common level as the reference" * ("reference level" in found)
+    reference = ", choose another reference" * ("reference level" in found)
     return (
         f"Covariate {names} separates the classes: {found}. So the coefficients are infinite in "
-        f"truth. {remedy}{reference}, or merge rare levels."
+        f"truth. {remedy}{reference}, merge rare levels, or fit fewer classes."
     )
 
 
@@ -149,6 +157,12 @@ def find_problems(
             "probabilities. Fit fewer classes."
         )
     if covariance is None:
+        coefs, varied = point[:, : table.n_columns], len(table.covariates.weights) > 1
+        if varied and not causes and feeble_directions(table.covariates, coefs, 1e-9).size:
+            causes.append(
+                "A covariate separates the classes, so some coefficients are infinite. Refit with "
+                "standard errors to have them named."
+            )
         return [" ".join(causes)] if causes else []
     if covariance.null.shape[1]:
         if stuck:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import stats
 
 from .._checks import listed
 from ..data._sample import Sample
 from ..engine._features import row_blocks
-from ..engine._layout import Array
+from ..engine._layout import Array, softmax
+from ._record import Fit, design_df
 
 _FEWEST_GAPS = 20  # below this the F test is unreliable, and the gaps do little harm
 _MOST_CATEGORIES = 2000
@@ -16,9 +19,9 @@ _NOTABLE = 0.05  # the SD over the rows of the chance of a gap, below which any 
 
 
 def _regress_gaps(
-    sample: Sample, rows: Array | slice, given: Array, tested: Array | None
+    sample: Sample, fit: Fit, rows: Array | slice, tested: Array | None
 ) -> tuple[Array, Array]:
-    """Regress each item's gaps on the answers, `given` (m, a) and `tested` (m, b).
+    """Regress each item's gaps on the answers, the covariates and `tested` (m, b).
 
     Test `tested` or, with None, the answers. Return each item's p-value, adjusted for the number
     of items, and the SD of what the tested columns add to the fitted chance.
@@ -29,16 +32,17 @@ def _regress_gaps(
     pvalues, spread = np.ones(len(codes)), np.zeros(len(codes))
     if not len(gappy):
         return pvalues, spread
-    outside = np.column_stack([given, *([] if tested is None else [tested])])
+    outside = np.column_stack([sample.exog[rows], *([] if tested is None else [tested])])
     varies = np.ptp(outside, axis=0) > 0
     outside = (outside - outside.mean(axis=0)) / np.where(varies, outside.std(axis=0), np.inf)
-    margins = items.normalize(sample.by_row.counts)[:, None]
+    exog = sample.exog[rows]
     kept = np.flatnonzero(items.level_of > 0)[:_MOST_CATEGORIES]
     gram = np.zeros((1 + len(kept) + outside.shape[1] + len(gappy),) * 2)
     for some in row_blocks(len(weights), items.width + len(gram)):
         own = codes[:, some]
-        # A missing answer counts as average, so that gaps do not explain one another.
-        answers = (items.one_hot(own) - margins * (own >= 0)[items.item_of])[kept]
+        # A missing answer counts as expected, so that gaps do not explain one another.
+        expected = fit.probs.T @ softmax(fit.coefs @ exog[some].T, axis=0)
+        answers = (items.one_hot(own) - expected * (own >= 0)[items.item_of])[kept]
         block = np.vstack([np.ones(own.shape[1]), answers, outside[some].T, own[gappy] < 0])
         gram += (block * weights[some]) @ block.T / weights.sum()
 
@@ -52,25 +56,31 @@ def _regress_gaps(
     (after, rank), (before, smaller) = unexplained(every), unexplained(np.delete(every, left_out))
     spare = weights.sum() ** 2 / (weights**2 / counts).sum() - rank
     if rank > smaller and spare > 0:
+        if fit.clusters is not None:  # gaps that belong to the cluster are only as many as those
+            cluster = np.unique(fit.clusters.cluster[rows], return_inverse=True)[1]
+            gaps, sizes = codes[gappy] < 0, np.bincount(cluster)
+            means = np.array([(np.bincount(cluster, own) / sizes)[cluster] for own in gaps])
+            between = means.var(axis=1) / gaps.var(axis=1)
+            spare = 1 / (between / max(design_df(fit.clusters, rows), 1) + (1 - between) / spare)
         ratio = (before / after - 1) * spare / (rank - smaller)
         pvalues[gappy] = len(gappy) * stats.f.sf(ratio, rank - smaller, spare)
         spread[gappy] = np.sqrt(np.abs(before - after))
     return pvalues, spread
 
 
-def gaps_follow_answers(sample: Sample) -> str:
+def gaps_follow_answers(sample: Sample, fit: Fit) -> str:
     """Name the items that go missing depending on other answers, given the covariates."""
-    pvalues, _ = _regress_gaps(sample, slice(None), sample.exog, None)
+    pvalues, _ = _regress_gaps(sample, replace(fit, clusters=None), slice(None), None)
     return listed(name for name, p in zip(sample.categories, pvalues, strict=True) if p < 0.01)
 
 
-def gaps_follow(sample: Sample, rows: Array, columns: Array, names: list[str]) -> str:
+def gaps_follow(sample: Sample, fit: Fit, rows: Array, columns: Array, names: list[str]) -> str:
     """Say which answers go missing depending on `columns` (m, b) of some rows, if any do.
 
     The fit's own covariates and the other answers are held constant, since its likelihood allows
     for gaps that depend on these, as behind a filter question.
     """
-    pvalues, spread = _regress_gaps(sample, rows, sample.exog[rows], columns)
+    pvalues, spread = _regress_gaps(sample, fit, rows, columns)
     found = (pvalues < 0.001) & (spread > _NOTABLE)
     if not found.any():
         return ""

@@ -171,8 +171,12 @@ class Fit:
             runs = len(trace.starts["fell"])
             messages.append(f"The log-likelihood fell in {falls} of {runs} runs, {cause}")
         if not trace.converged:
+            first = self.measurement and self.measurement.fit.trace
+            which, failed = (
+                ("Step 1", first) if first and not first.converged else ("The fit", trace)
+            )
             messages.append(
-                f"The fit did not converge in {len(trace.history) - 1} iterations. Raise "
+                f"{which} did not converge in {len(failed.history) - 1} iterations. Raise "
                 f"maxiter{otherwise}"
             )
         elif trace.score > _LARGE_SCORE:
@@ -221,9 +225,9 @@ def count_clusters(clusters: Clusters | None) -> tuple[int, int]:
     return (0, 0) if clusters is None else (len(clusters.stratum), int(clusters.stratum.max()) + 1)
 
 
-def design_df(clusters: Clusters | None) -> float:
+def design_df(clusters: Clusters | None, rows: Array | slice = slice(None)) -> float:
     """Return the clusters less the strata. As in R's survey, only those with rows count."""
     if clusters is None:
         return np.inf
-    used = np.unique(clusters.cluster)
+    used = np.unique(clusters.cluster[rows])
     return float(len(used) - len(np.unique(clusters.stratum[used])))

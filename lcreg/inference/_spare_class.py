@@ -15,7 +15,8 @@ from ._record import Fit
 _STEPS = 25  # a spare class is absorbed in a few iterations; a real one never is
 
 SPARE_CLASS = (
-    "A model with one class fewer has a lower BIC. A class that is not real follows chance "
+    "A model with one class fewer has a lower BIC (adjusted for any weights or clusters). A class "
+    "that is not real follows chance "
     "patterns in the covariates, so that their tests reject too often and their intervals are too "
     "short. Check the number with compare_classes; fit_stepwise does not have this fault."
 )

@@ -102,7 +102,7 @@ def table_null(sample: Sample, fit: Fit) -> TableNull:
         # The textbook test stands, and agrees with other programs', unless it is far out.
         level = table_pvalues(np.full(2, stats.chi2.isf(0.05, df)), adjusted, cells)
         return adjusted if level.max() > _WORST_LEVEL else TableNull(float(df))
-    if names := gaps_follow_answers(sample):
+    if names := gaps_follow_answers(sample, fit):
         return TableNull(np.nan, informative_gaps=names)
     size = sample.table.layout(len(fit.coefs)).size
     if not answered.any() or size > _MOST_PARAMS or not 1 < cells <= _MOST_NUMBERS / (size + 1):

@@ -272,11 +272,10 @@ def _notes(sample: Sample, fit: Fit, statistics: Statistics, dbic: float) -> Ite
             f"Item probabilities are smoothed by {fit.settings.smoothing:g} pseudo-observations an "
             "item. The log-likelihood is the plain one at these estimates."
         )
-    if sd := fit.settings.coef_prior:
+    if (sd := fit.settings.coef_prior) and sample.has_covariates and len(fit.coefs) > 1:
         yield (
             f"Each class's slopes have a normal prior with SD {sd:g} about their mean over the "
-            "classes, for a dummy or two SDs of another column. The standard errors include it; "
-            "the log-likelihood does not."
+            "classes, for a dummy or two SDs of another column. The log-likelihood leaves it out."
         )
     if note := " ".join(table_notes(sample, fit, statistics, booted=False)):
         yield note

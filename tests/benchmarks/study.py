@@ -77,6 +77,8 @@ def one_step(case):
     yield "likelihood ratio of k", refused(lambda: rejects(res.compare_lr_test(smaller)[1]))
     prior = fitted(case, FORMULA, n_starts=4, coef_prior=2.5)
     yield "coefficients of g, `coef_prior`", slope_misses(case, prior.conf_int(), ["g"])
+    limits = prior.get_margeff(dummy=True).conf_int().xs("g[1 vs 0]", level=1)
+    yield "marginal effects of g, `coef_prior`", misses(limits, 0)
     yield "note of a spare class", [res._spare_class]
     if case.n_classes > 3:
         return
