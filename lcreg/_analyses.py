@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +11,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from ._checks import MAX_COVARIANCE, generator, job_count, listed, one_of, warn, whole_number
+from ._checks import MAX_COVARIANCE, generator, job_count, listed, one_of, repeats, warn
 from ._stepwise import link_rows
+from .data._frames import find_header
+from .data._missing_codes import MissingValues
 from .data._parameters import category_index, class_index
 from .data._sample import Sample
 from .engine._layout import Array, Layout
@@ -26,33 +28,44 @@ from .inference._few_clusters import few_clusters
 from .inference._hypotheses import why_no_likelihood_theory
 from .inference._identification import count_cells
 from .inference._missingness import gaps_follow
-from .inference._parametric import bootstrap_pvalue, replicate_statistic
+from .inference._parametric import bootstrap_pvalue, replicate_statistic, require_drawable_table
 from .inference._record import Fit, Statistics, TableNull, design_df
 from .inference._table_fit import table_pvalues
 from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit, _equality_tests, _spread
 from .report._summary import count, design_note, is_sparse, table_notes
 
 
-def seeds_for(n_boot: Any, rng: Any, least: int = 0) -> Array:
+def seeds_for(n_boot: Any, rng: Any, least: int = 0, n_kept: int = 1) -> Array:
     """Give each replicate its own seed, so that workers cannot change the results."""
-    return generator(rng).integers(2**63, size=whole_number("n_boot", n_boot, least))
+    return generator(rng).integers(2**63, size=repeats("n_boot", n_boot, least, n_kept))
 
 
 def distal(
-    sample: Sample, fit: Fit, outcome: Any, categorical: bool | None, assignment: str
+    sample: Sample,
+    fit: Fit,
+    outcome: Any,
+    categorical: bool | None,
+    assignment: str,
+    missing_values: Any,
 ) -> DistalOutcome:
     """Estimate and test an outcome's class means."""
     sample.require_data()
     one_of("assignment", assignment, ASSIGNMENTS)
     if len(fit.coefs) == 1:
         raise ValueError("A distal outcome compares classes, so it needs a fit with two or more.")
-    column = sample.rows.align(outcome, "outcome")
+    column = sample.rows.align(outcome, "outcome", partial=True)
     name = "outcome" if column.name is None else str(column.name)
-    if isinstance(outcome, str) and outcome in sample.categories:
+    frame = sample.rows.frame if isinstance(outcome, str) else None
+    if frame is not None and any(find_header(frame, x) == column.name for x in sample.categories):
         raise ValueError(
             f"{name!r} is an indicator, so it has shaped the classes. Read item_probs."
         )
-    seen, values, labels = read_outcome(column, categorical)
+    declared = sample.missing_values
+    if missing_values is not None:
+        own = "outcome" if column.name is None else column.name
+        by_column = isinstance(missing_values, Mapping)
+        declared = MissingValues.read(missing_values if by_column else {own: missing_values})
+    seen, values, labels = read_outcome(column, categorical, declared)
     base, step1, link = sample, fit, np.flatnonzero(seen)
     if (first := fit.measurement) is not None:
         base, step1, link = (
@@ -62,7 +75,7 @@ def distal(
         )
     with workers(None):
         means, covariance, doubts = class_means(base, step1, link, values, assignment)
-    df = design_df(fit.clusters, link)
+    df = design_df(fit.clusters, link) if fit.use_t and fit.n_clusters[0] else fit.df
     errors, classes = (
         np.sqrt(np.abs(np.diag(covariance))).reshape(means.shape),
         class_index(len(means)),
@@ -128,7 +141,9 @@ def bootstrap(
             fit = replace(
                 fit, measurement=replace(first, link=link_rows(sample, first.sample, design))
             )
-    done = resample(sample, fit, clusters, whole_number("n_starts", n_starts, 1), seeds)
+    done = resample(
+        sample, fit, clusters, repeats("n_starts", n_starts, 1, 4 * fit.probs.size), seeds
+    )
     failures = dict(Counter(one for one in done if isinstance(one, str)))
     good = [one for one in done if not isinstance(one, str)]
     if failures:
@@ -238,6 +253,7 @@ def _bootstrap_pvalues(
         raise ValueError(f"Bootstrap p-values are not valid here: {reason}. Leave n_boot at 0.")
     sample.weights.require_whole("The parametric bootstrap")
     table, point = sample.table, fit.point(sample)
+    require_drawable_table(table, len(point))
     with workers(job_count(n_jobs), disp, "Bootstrap"):
         replicates = replicate_statistic(table, point, fit.settings.prior, statistic, seeds)
     return bootstrap_pvalue(statistic(table, point), replicates)

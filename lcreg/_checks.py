@@ -17,6 +17,14 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 MAX_CLASSES = 100
 MAX_CATEGORIES = 1_000
 MAX_COVARIANCE = 10_000
+MAX_COLUMNS = 2_000
+MAX_REPEATS = 100_000  # of starts, or of bootstrap replicates
+MAX_KEPT = 50_000_000  # such repeats times the parameters
+MAX_DRAWN = 100_000_000  # simulated rows times their columns
+
+
+class UnavailableError(ValueError, AttributeError):
+    """Something that this fit lacks, and for which `hasattr` says so."""
 
 
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
@@ -33,10 +41,10 @@ def listed(names: Iterable[Any], most: int = 6) -> str:
     return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
 
 
-def suggestion(name: Any, options: Iterable[Any]) -> str:
+def suggestion(name: Any, options: Iterable[Any], likeness: float = 0.6) -> str:
     """Offer the nearest of the options, if one is near."""
     known = {str(option).strip().casefold(): option for option in options}
-    near = difflib.get_close_matches(str(name).casefold(), known, n=1)
+    near = difflib.get_close_matches(str(name).casefold(), known, 1, likeness)
     return f" Did you mean {known[near[0]]!r}?" if near else ""
 
 
@@ -56,6 +64,33 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def repeats(name: str, value: Any, least: int, n_params: int = 1) -> int:
+    """Return `value` if it is an allowed number of starts or replicates."""
+    most = min(MAX_REPEATS, max(20, MAX_KEPT // max(n_params, 1)))
+    if whole_number(name, value, least) > most:
+        size = f" for {n_params:,} parameters" * (most < MAX_REPEATS)
+        raise ValueError(f"{name} is {value:,}, above the limit of {most:,}{size}. Ask for fewer.")
+    return int(value)
+
+
+def require_drawable(what: str, rows: float, columns: int, remedy: str) -> None:
+    """Refuse to draw a table that would not fit in memory."""
+    if rows * columns > MAX_DRAWN:
+        raise ValueError(
+            f"{what} would draw {rows:,.0f} rows, above the limit of {MAX_DRAWN // columns:,} for "
+            f"this model. {remedy}"
+        )
+
+
+def require_covariance(size: int, what: str, remedy: str) -> None:
+    """Refuse a matrix of parameters by parameters that would not fit in memory."""
+    if size > MAX_COVARIANCE:
+        raise ValueError(
+            f"The model has {size:,} parameters, above the limit of {MAX_COVARIANCE:,} for {what}. "
+            f"{remedy}"
+        )
 
 
 def non_negative(name: str, value: Any) -> float:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from ._checks import MAX_COVARIANCE, non_negative, one_of, positive, warn, whole_number
-from ._optimizers import OPTIMIZERS, optimize
+from ._checks import non_negative, one_of, positive, repeats, require_covariance, warn, whole_number
+from ._optimizers import OPTIMIZERS, WITHOUT_MATRIX, optimize
 from .data._sample import Sample
 from .data._weights import Clusters, Weights
 from .engine._derivatives import Slope, slope_at
 from .engine._layout import Array, Layout
 from .engine._loop import Run, iterate
-from .engine._parallel import spread
+from .engine._parallel import spread, workers
 from .engine._polish import polish, release_coefs
 from .engine._rules import RULES, UNGUARDED, Method
 from .engine._search import Search, search
 from .engine._stages import LOOSE_TOL
-from .engine._starts import class_shares, relabelled
+from .engine._starts import class_shares, relabelled, softened
 from .engine._table import Table
 from .inference._covariance import (
     Covariance,
@@ -34,9 +34,13 @@ from .inference._covariance import (
 )
 from .inference._few_clusters import confined_levels, few_clusters
 from .inference._identification import find_problems
-from .inference._record import Fit, Settings, Trace, count_clusters, design_df
+from .inference._record import Fit, Settings, Trace, count_clusters, residual_df
 
 GIVEN = "start_params"
+OUT_OF_MEMORY = (
+    "Memory ran out for the covariance, so the fit has no standard errors, as with "
+    'cov_type="none". On a larger machine, pass its params as start_params to get them.'
+)
 _COV_TYPES = ("nonrobust", "opg", "HC0", "cluster", "none")
 
 
@@ -52,6 +56,9 @@ def read_settings(
     smoothing: float = 0.0,
     cov_type: str = "nonrobust",
     coef_prior: float | None = None,
+    use_t: bool | None = None,
+    skip_hessian: bool = False,
+    full_output: bool = True,
 ) -> Settings:
     """Check the options, and fill in the defaults that depend on the method."""
     if isinstance(method, str) and "-step" in method:
@@ -67,6 +74,8 @@ def read_settings(
     if tol is None:
         tol = Method.tol if accelerate else 1e-10 if method in RULES else 1e-8
     one_of("cov_type", cov_type, _COV_TYPES)
+    if skip_hessian:
+        cov_type = "none"
     if sample.weights.kind == "sample" and cov_type in ("nonrobust", "opg"):
         cov_type = "HC0"
     return Settings(
@@ -80,6 +89,7 @@ def read_settings(
         non_negative("smoothing", smoothing),
         cov_type,
         coef_prior=read_coef_prior(coef_prior),
+        use_t=None if use_t is None else bool(use_t),
     )
 
 
@@ -88,15 +98,15 @@ def read_coef_prior(value: Any) -> float | None:
     return None if value is None else positive("coef_prior", value)
 
 
-def check_size(sample: Sample, n_classes: int, cov_type: str) -> None:
-    """Refuse a covariance that would not fit in memory, before any work is done."""
+def check_size(sample: Sample, n_classes: int, settings: Settings) -> None:
+    """Refuse what would not fit in memory, before any work is done."""
     size = Layout(sample.items, len(sample.design.names), n_classes).size
-    if size > MAX_COVARIANCE and cov_type != "none":
-        raise ValueError(
-            f"With {n_classes} classes the model has {size:,} parameters, above the limit of "
-            f'{MAX_COVARIANCE:,} for a covariance matrix. Pass cov_type="none" to fit without '
-            "standard errors."
-        )
+    if settings.cov_type != "none":
+        remedy = 'Pass cov_type="none" to fit without standard errors.'
+        require_covariance(size, f"a covariance matrix (with {n_classes} classes)", remedy)
+    if settings.method in OPTIMIZERS and settings.method not in WITHOUT_MATRIX:
+        require_covariance(size, f"method={settings.method!r}", "Use the default method.")
+    repeats("n_starts", settings.n_starts or 1, 1, 4 * size)  # each run keeps several points
 
 
 def clusters_for(sample: Sample, cov_type: str, cov_kwds: Any) -> Clusters | None:
@@ -128,7 +138,7 @@ def explore(
         chosen = found.runs if settings.n_starts else [found.best]
         options = settings.method, settings.maxiter, settings.tol, settings.prior
         tasks = [(table, *options, run) for run in chosen]
-        return Search(spread(optimize, tasks, table.task_kind))
+        return Search(spread(optimize, tasks, "light"))
     if start is None:
         found = search(table, method, n_classes, settings.n_starts, rng)
     else:
@@ -146,6 +156,19 @@ def polished(table: Table, settings: Settings, found: Search) -> Search:
     if not settings.accelerate or cut_short or best.value == -np.inf:
         return found
     return found.replacing(best, polish(table, settings.engine, best))
+
+
+def null_llf(sample: Sample, fit: Fit) -> float:
+    """Return the maximum with as many classes and no covariates: searched, and from the fit."""
+    null = sample.without_covariates()
+    table, settings = null.table, read_settings(null)
+    shares = np.maximum(class_shares(sample.table, fit.point(sample)), 1e-6)
+    start = softened(table, table.to_point(np.log(shares)[:, None], fit.probs), 0.001)
+    with workers(None):
+        found = [
+            explore(table, len(start), settings, np.random.default_rng(0), x) for x in (None, start)
+        ]
+    return max(one.best.value for one in found)
 
 
 def _by_falling_share(sample: Sample, point: Array) -> Array:
@@ -206,7 +229,12 @@ def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found:
     slope = slope_at(table, point, settings.prior)
     coefs, probs = table.from_point(point)
     boundary, empty = on_boundary(table, point, slope), empty_classes(slope)
-    bread, covariance = _covariances(sample, point, slope, settings.cov_type, clusters)
+    cautions = few_clusters(clusters) + confined_levels(sample, clusters)
+    try:
+        bread, covariance = _covariances(sample, point, slope, settings.cov_type, clusters)
+    except MemoryError:
+        bread, covariance, settings = None, None, replace(settings, cov_type="none")
+        cautions += (OUT_OF_MEMORY,)
     score = float(np.abs(slope.standardized).max())
     trace = Trace(
         best.history,
@@ -235,8 +263,8 @@ def finish(sample: Sample, settings: Settings, clusters: Clusters | None, found:
         tuple(problems),
         count_clusters(clusters),
         clusters,
-        df=design_df(clusters),
-        cautions=few_clusters(clusters) + confined_levels(sample, clusters),
+        residual_df=residual_df(sample, len(point), clusters),
+        cautions=cautions,
         bread=bread,
     )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import threading
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModel
 from .engine._derivatives import Slope, information, slope_at
 from .engine._layout import Array
 from .engine._loop import Run
-from .engine._parallel import checkpoint
+from .engine._parallel import checkpoint, watcher
 from .engine._prior import Prior
 from .engine._table import Table
 
@@ -29,7 +29,10 @@ OPTIMIZERS = {
     "basinhopping": (),
     "minimize": (),
 }
+WITHOUT_MATRIX = ("lbfgs", "cg")  # the others hold one of parameters by parameters
 _SMALL_SCORE = 0.01
+# SciPy's line searches swap the process's warning filters, which two threads would leave swapped.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class _Objective(LikelihoodModel):
@@ -70,17 +73,22 @@ def optimize(table: Table, name: str, maxiter: int, tol: float, prior: Prior, st
         options["factr"] = 10.0
     if name == "basinhopping":
         options["seed"] = 0
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the fit reports non-convergence once, itself
+
+    def record(params: Array, *_: Any) -> None:
+        history.append(objective.loglike(params))
+        if report := watcher():
+            report(objective.point(params))
+
+    with _ONE_AT_A_TIME, np.errstate(all="ignore"):
         try:
             params = objective.fit(
                 params,
                 name,
                 maxiter=maxiter,
                 disp=False,
-                callback=lambda x, *_: history.append(objective.loglike(x)),
+                callback=record,
                 skip_hessian=True,
-                warn_convergence=False,
+                warn_convergence=False,  # the fit reports that once, itself
                 **options,
             ).params
         except np.linalg.LinAlgError:  # Newton met a singular Hessian: this start has failed

@@ -8,6 +8,7 @@ the format. To change them, raise FORMAT and migrate the older state in `load`.
 
 from __future__ import annotations
 
+import re
 import sys
 from dataclasses import replace
 from types import ModuleType
@@ -15,46 +16,69 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ._checks import warn
 from .data._covariates import level_column
 from .data._design import Design, Reference
 from .data._frames import Rows
+from .data._missing_codes import MissingValues
 from .data._sample import Sample
 from .data._weights import Clusters, Weights
 from .inference._covariance import Covariance
-from .inference._record import Fit, Measurement, Settings, Statistics, TableNull, Trace, design_df
+from .inference._record import Fit, Measurement, Settings, Statistics, TableNull, Trace, residual_df
 
 FORMAT = 2
+
+# pandas 2.2 renamed these frequencies; each side of it reads only its own names.
+_FREQUENCIES = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+if tuple(map(int, pd.__version__.split(".")[:2])) < (2, 2):
+    _FREQUENCIES = {new: old for old, new in _FREQUENCIES.items()}
+
+
+class NewerFormatError(ValueError):
+    """The state was saved by a later release."""
+
+
+class Unreadable:
+    """Stands in for an object that this process cannot unpickle."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Take whatever the pickle passes."""
+
+    def __setstate__(self, state: Any) -> None:
+        """Ignore the object's state."""
+
 
 _RECORDS: dict[str, tuple[type, str]] = {
     "sample": (
         Sample,
         "name formula missing categories design dropped nobs has_constant weights rows sampled "
-        "codes covariates exog",
+        "codes covariates exog missing_values",
     ),
     "design": (Design, "names terms variables factors codings namespace row_by_row"),
     "reference": (Reference, "module name"),
+    "missing values": (MissingValues, "everywhere by_column"),
     "weights": (Weights, "kind raw"),
     "rows": (Rows, "index positions n_input"),
     "clusters": (Clusters, "cluster stratum"),
     "fit": (
         Fit,
         "coefs probs boundary llf covariance settings trace problems n_clusters clusters "
-        "measurement df cautions",
+        "measurement residual_df cautions",
     ),
     "covariance": (Covariance, "cells matrix root void null tolerance basis width"),
     "settings": (
         Settings,
         "method n_starts accelerate maxiter tol epsilon step_size smoothing cov_type assignment "
-        "step1_known coef_prior",
+        "step1_known coef_prior use_t",
     ),
     "trace": (Trace, "history converged score starts subsample steps"),
     "measurement": (Measurement, "sample fit link statistics"),
     "statistics": (
         Statistics,
         "shares share_gradient entropy_sum assigned g2 chi2 n_complete share_errors design_effect "
-        "table_null spare_class",
+        "table_null spare_class llnull",
     ),
     "table null": (TableNull, "df weights informative_gaps shifts stretches"),
 }
@@ -109,6 +133,14 @@ def _plain(value: Any, live: bool) -> Any:
         return _plain_index(value, live)
     if isinstance(value, pd.Categorical):
         return "levels", _plain(value.codes, live), _plain(list(value.categories), live)
+    if isinstance(value, pd.Series):
+        return "series", *_plain([pd.Index(value, tupleize_cols=False), value.index], live)
+    if isinstance(value, pd.CategoricalDtype):
+        return "category type", *_plain([value.categories, value.ordered], live)
+    if isinstance(value, patsy.ContrastMatrix) or (
+        hasattr(value, "code_without_intercept") and not isinstance(value, type)
+    ):
+        return None  # the design keeps the contrast's matrix, and C(x, None) is C(x)
     if isinstance(value, pd.DataFrame):
         return "frame", len(value), _plain({name: x.values for name, x in value.items()}, live)
     if isinstance(value, pd.Interval):
@@ -131,7 +163,14 @@ def _plain(value: Any, live: bool) -> Any:
     return _plain(reference or Reference(""), live)
 
 
+def _frequency(name: str) -> str:
+    """Spell a frequency, such as "2H" or "A-DEC", as this pandas does."""
+    return re.sub(r"^(\d*)([A-Za-z]+)", lambda x: x[1] + _FREQUENCIES.get(x[2], x[2]), name)
+
+
 def _index(values: Any, dtype: str, name: Any) -> pd.Index:
+    if dtype.startswith("period["):
+        dtype = f"period[{_frequency(dtype[7:-1])}]"
     try:
         return pd.Index(
             values, dtype=None if dtype == "str" else dtype, name=name, tupleize_cols=False
@@ -156,7 +195,9 @@ _READERS: dict[str, Any] = {
     "interval": pd.Interval,
     "timestamp": pd.Timestamp,
     "timedelta": pd.Timedelta,
-    "period": pd.Period,
+    "period": lambda text, frequency: pd.Period(text, _frequency(frequency)),
+    "series": lambda values, index: pd.Series(values, index),
+    "category type": pd.CategoricalDtype,
 }
 
 
@@ -166,6 +207,12 @@ def _rebuilt(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
     tag, *parts = value
+    if tag == "pickled" and isinstance(parts[0], Unreadable):
+        warn(
+            "The fit's formula has a constant that this pandas cannot read, so it cannot predict "
+            "new rows. Open it with the pandas that saved it, and save it again."
+        )
+        return Reference("")
     if tag == "pickled":
         return parts[0]
     if tag in _RECORDS:
@@ -188,7 +235,7 @@ def dump(
 def load(state: dict[str, Any]) -> tuple[Sample, int, Fit | None, Statistics | None]:
     """Invert `dump`."""
     if state["format"] > FORMAT:
-        raise ValueError(
+        raise NewerFormatError(
             f"This fit was saved in format {state['format']} by a newer lcreg; this release reads "
             f"formats up to {FORMAT}. Upgrade the lcregression package."
         )
@@ -196,14 +243,15 @@ def load(state: dict[str, Any]) -> tuple[Sample, int, Fit | None, Statistics | N
         _rebuilt(state[key]) for key in ("sample", "n_classes", "fit", "statistics")
     )
     if state["format"] == 1 and fit is not None:
-        fit = _from_format_1(fit)
+        fit = _from_format_1(sample, fit)
     return sample, n_classes, fit, statistics
 
 
-def _from_format_1(fit: Fit) -> Fit:
-    """Add the design's degrees of freedom. The other new keys have defaults."""
+def _from_format_1(sample: Sample, fit: Fit) -> Fit:
+    """Add the degrees of freedom. The other new keys have defaults."""
     if first := fit.measurement:
-        fit = replace(fit, measurement=replace(first, fit=_from_format_1(first.fit)))
+        fit = replace(fit, measurement=replace(first, fit=_from_format_1(first.sample, first.fit)))
     clusters, strata = fit.n_clusters
     counted = clusters and fit.clusters is None  # the rows have been removed
-    return replace(fit, df=float(clusters - strata) if counted else design_df(fit.clusters))
+    df = clusters - strata if counted else residual_df(sample, len(fit.coefs), fit.clusters)
+    return replace(fit, residual_df=float(df))

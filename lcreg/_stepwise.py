@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import listed
+from ._fitting import OUT_OF_MEMORY
 from .data._labels import Coded
 from .data._sample import Sample
 from .data._weights import Clusters, read_design_columns
@@ -19,7 +20,7 @@ from .inference._few_clusters import confined_levels, few_clusters
 from .inference._first_step import Steps
 from .inference._identification import find_problems
 from .inference._missingness import gaps_follow
-from .inference._record import Fit, Measurement, Settings, count_clusters, design_df
+from .inference._record import Fit, Measurement, Settings, count_clusters, residual_df
 
 
 def on_categories_of(sample: Sample, first: Sample) -> Sample:
@@ -76,7 +77,12 @@ def fit_later_steps(
     steps = Steps(sample, first, settings)
     later, probs = steps.later, first.fit.probs
     coefs = later.run.point @ later.model.covariates.basis.T
-    covariance = None if settings.cov_type == "none" else steps.covariance(clusters)
+    cautions = few_clusters(clusters, first.link) + confined_levels(sample, clusters, first.link)
+    try:
+        covariance = None if settings.cov_type == "none" else steps.covariance(clusters)
+    except MemoryError:
+        covariance, settings = None, replace(settings, cov_type="none")
+        cautions += (OUT_OF_MEMORY,)
     point, none = sample.by_row.to_point(coefs, probs), np.zeros(len(coefs), dtype=bool)
     problems = first.fit.problems or find_problems(
         sample, point, first.fit.boundary, none, covariance, settings.prior
@@ -88,7 +94,6 @@ def fit_later_steps(
         score=later.score,
         steps=dict(later.run.steps),
     )
-    cautions = few_clusters(clusters, first.link) + confined_levels(sample, clusters, first.link)
     if settings.method == "three-step-bch":
         cautions += later.classification.bch_caution(first.link, later.model.weights)
     step1 = replace(first.fit, clusters=clusters)
@@ -109,6 +114,6 @@ def fit_later_steps(
         count_clusters(clusters),
         clusters,
         first,
-        design_df(clusters, first.link),
+        residual_df(sample, len(coefs), clusters, first.link),
         cautions,
     )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,13 @@ from statsmodels.base.data import ModelData
 from statsmodels.base.model import LikelihoodModel
 
 from . import _checks, _fitting, _state, _stepwise
-from .data import _sample
+from .data import _building, _sample
+from .data._missing_codes import MissingValues
 from .data._parameters import read_coefs, read_item_probs, read_params
 from .engine._derivatives import blocks, information, slope_at
 from .engine._estep import classify
 from .engine._layout import Array, Layout
-from .engine._parallel import workers
+from .engine._parallel import watched, workers
 from .inference._classification import ASSIGNMENTS
 from .inference._later_steps import METHODS
 from .inference._prediction import predict
@@ -81,6 +83,10 @@ class LCRegression(LikelihoodModel):
     sample_weights : array, Series or column name, optional
         Sampling weights, for a pseudo-likelihood with sandwich errors. They are scaled to
         sum to the number of rows used.
+    missing_values : list or dict, optional
+        Codes that mean missing, such as ``[-9, "Refused"]``: in every indicator, covariate, weight
+        and distal outcome, or as a dict of lists by column. Predictions read them alike. An empty
+        list for a column says that its values are real, and ends the warning about them.
 
     Attributes
     ----------
@@ -109,11 +115,12 @@ class LCRegression(LikelihoodModel):
         missing: str = "fiml",
         freq_weights: Any = None,
         sample_weights: Any = None,
+        missing_values: Any = None,
     ) -> None:
         n_classes = _checks.class_count(n_classes)
-        self._set_up(
-            _sample.from_arrays(endog, exog, missing, freq_weights, sample_weights), n_classes
-        )
+        declared = MissingValues.read(missing_values)
+        reading = _building.Reading(missing, declared, freq_weights, sample_weights)
+        self._set_up(_building.from_arrays(endog, exog, reading), n_classes)
 
     @classmethod
     def from_formula(
@@ -127,6 +134,7 @@ class LCRegression(LikelihoodModel):
         missing: str = "fiml",
         freq_weights: Any = None,
         sample_weights: Any = None,
+        missing_values: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
     ) -> LCRegression:
         """Make a model from a formula and a frame.
@@ -144,7 +152,7 @@ class LCRegression(LikelihoodModel):
             The rows to consider.
         indicators : list of column names, optional
             The categorical answers.
-        n_classes, missing, freq_weights, sample_weights
+        n_classes, missing, freq_weights, sample_weights, missing_values
             As for :class:`LCRegression`.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller's namespace, 1 that of
@@ -156,9 +164,14 @@ class LCRegression(LikelihoodModel):
         """
         n_classes = _checks.class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
-        weights = freq_weights, sample_weights
-        sample = _sample.from_formula(formula, data, subset, indicators, names, missing, *weights)
-        return cls._of(sample, n_classes)
+        declared = MissingValues.read(missing_values)
+        reading = _building.Reading(missing, declared, freq_weights, sample_weights)
+        sample = _building.from_formula(formula, data, subset, indicators, names, reading)
+        model = cls._of(sample, n_classes)
+        # statsmodels' MICE labels all the pooled parameters with the exog_names of its models.
+        if any(kind.__name__ == "MICE" for kind in type(names.get("self")).__mro__):
+            model.data.xnames = model.data.param_names
+        return model
 
     @classmethod
     def _of(cls, sample: _sample.Sample, n_classes: int) -> LCRegression:
@@ -168,12 +181,15 @@ class LCRegression(LikelihoodModel):
 
     def _set_up(self, sample: _sample.Sample, n_classes: int) -> None:
         self._sample, self.n_classes = sample, n_classes
+        self._has_scores = True
         self._layout = Layout(sample.items, len(sample.design.names), n_classes)
         super().__init__(None)
         self._init_keys += ["n_classes", "missing", "freq_weights", "sample_weights"]
         self.formula, self.missing = sample.formula, sample.missing
         self.freq_weights = sample.weights.raw if sample.weights.kind == "freq" else None
         self.sample_weights = sample.weights.scaled if sample.weights.kind == "sample" else None
+        declared = sample.missing_values
+        self.missing_values = deepcopy(declared.by_column or declared.everywhere) or None
         self.categories = {name: list(labels) for name, labels in sample.categories.items()}
         self.dropped = {cause: _count(n) for cause, n in sample.dropped.items()}
         self.nobs = _count(sample.nobs)
@@ -250,6 +266,11 @@ class LCRegression(LikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         """Return each row's weighted score, rows by parameters; they sum to :meth:`score`."""
+        if not self._has_scores:
+            raise ValueError(
+                "A stepwise fit, or one with a prior, does not set these scores to zero, so their "
+                "sandwich would be wrong. Refit with cov_type='HC0' or 'cluster'."
+            )
         table = self._sample.by_row
         scores = [
             block.scores() for block in blocks(table, self._point(params), self._layout.cells())
@@ -258,7 +279,7 @@ class LCRegression(LikelihoodModel):
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus :meth:`hessian`."""
-        _fitting.check_size(self._sample, self.n_classes, "nonrobust")
+        _checks.require_covariance(self.k_params, "a Hessian", "Use fewer classes or categories.")
         table, point = self._sample.table, self._point(params)
         matrix = information(table, point, self._layout.cells(), slope_at(table, point))
         return self._unwhitened(self._unwhitened(matrix).T)
@@ -268,19 +289,30 @@ class LCRegression(LikelihoodModel):
         return -self.information(params)
 
     def predict(
-        self, params: Any, exog: Any = None, which: str = "prior", *, endog: Any = None
+        self, params: Any, exog: Any = None, which: str | None = None, *, endog: Any = None
     ) -> pd.DataFrame | pd.Series:
-        """Predict at a flat parameter vector, as :meth:`LCRegressionResults.predict` does."""
-        return predict(self._sample, *self._unpack(params), exog, which, endog)
+        """Predict at a flat parameter vector, as :meth:`LCRegressionResults.predict` does.
+
+        As in statsmodels, an array holds rows of the design itself.
+        """
+        transform = not isinstance(exog, np.ndarray | list) or bool(np.asarray(exog).dtype.names)
+        return predict(self._sample, *self._unpack(params), exog, which, endog, transform)
+
+    def fit_regularized(self, *args: Any, **kwargs: Any) -> LCRegressionResults:
+        """Refuse: there is no lasso. Use `coef_prior` and `smoothing` in :meth:`fit`."""
+        raise NotImplementedError("There is no lasso. Use fit(coef_prior=..., smoothing=...).")
 
     def fit(
         self,
         start_params: Any = None,
         method: str = "hybrid",
+        maxiter: int | None = None,
+        full_output: bool = True,
+        disp: bool | None = None,
+        callback: Callable[[Array], Any] | None = None,
         *,
         n_starts: int | None = None,
         accelerate: bool = True,
-        maxiter: int | None = None,
         tol: float | None = None,
         epsilon: float = 0.01,
         step_size: float = 1.0,
@@ -288,9 +320,10 @@ class LCRegression(LikelihoodModel):
         coef_prior: float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
+        skip_hessian: bool = False,
         rng: Any = 0,
         n_jobs: int | None = None,
-        disp: bool | None = None,
     ) -> LCRegressionResults:
         """Estimate all parameters together by maximum likelihood.
 
@@ -304,6 +337,15 @@ class LCRegression(LikelihoodModel):
             `start_params` begins from a rough EM fit. The hybrid takes nested EM steps while far
             from a maximum, then guarded quasi-Newton and Newton steps. ``"nested"`` and
             ``"em-mm"`` take their own step throughout, and extrapolate it.
+        maxiter : int, optional
+            The most iterations of one run before polishing: 5,000, or 100 for ``"newton"``.
+        full_output : bool
+            As in statsmodels, it has no effect: ``mle_retvals`` is always there.
+        disp : bool, optional
+            Show a progress bar. By default, after three seconds in a terminal or notebook.
+        callback : callable, optional
+            Called after each iteration with the flat vector: of runs that go side by side, that
+            of the highest. The fit then uses one worker.
         n_starts : int, optional
             Run exactly this many random starts to convergence. By default an adaptive search
             looks for the global maximum.
@@ -311,8 +353,6 @@ class LCRegression(LikelihoodModel):
             Use every speed-up that keeps the log-likelihood from falling, and polish the best
             run until its score is zero. False gives the published algorithm, iteration for
             iteration. The two Newton EMs are never accelerated.
-        maxiter : int, optional
-            The most iterations of one run before polishing: 5,000, or 100 for ``"newton"``.
         tol : float, optional
             A run stops when its log-likelihood changes by at most this: 1e-6, or 1e-10 if
             not accelerated. An optimizer takes it as its own tolerance, by default 1e-8.
@@ -335,13 +375,15 @@ class LCRegression(LikelihoodModel):
         cov_kwds : dict, optional
             For ``"cluster"``: ``"groups"`` and, optionally, ``"strata"``, each a column name,
             a Series or an array.
+        use_t : bool, optional
+            Use t and F in tests and intervals. By default, only with clusters.
+        skip_hessian : bool
+            The same as ``cov_type="none"``.
         rng : int, numpy.random.Generator or None
             The seed. The results do not depend on `n_jobs`.
         n_jobs : int, optional
             The number of joblib workers. By default that of ``joblib.parallel_config``, else
             all cores where they help.
-        disp : bool, optional
-            Show a progress bar. By default, after three seconds in a terminal or notebook.
 
         Returns
         -------
@@ -361,16 +403,23 @@ class LCRegression(LikelihoodModel):
             smoothing,
             cov_type,
             coef_prior,
+            use_t,
+            skip_hessian,
         )
-        _fitting.check_size(sample, self.n_classes, cov_type)
+        _fitting.check_size(sample, self.n_classes, settings)
         clusters = _fitting.clusters_for(sample, cov_type, cov_kwds)
         if start_params is not None and n_starts not in (None, 1):
             raise ValueError("start_params makes a single run. Give it or n_starts, not both.")
         start = None if start_params is None else self._point(start_params)
-        with workers(_checks.job_count(n_jobs), disp, "Fitting"):
-            found = _fitting.explore(
-                sample.table, self.n_classes, settings, _checks.generator(rng), start
-            )
+
+        def report(point: Array) -> None:
+            callback(self._layout.pack(*sample.table.from_point(point)))  # type: ignore[misc]
+
+        with workers(1 if callback else _checks.job_count(n_jobs), disp, "Fitting"):
+            with watched(callback and report):
+                found = _fitting.explore(
+                    sample.table, self.n_classes, settings, _checks.generator(rng), start
+                )
             fit = _fitting.finish(sample, settings, clusters, found)
         _fitting.warn_of(fit)
         return LCRegressionResults(self, fit)
@@ -428,7 +477,6 @@ class LCRegression(LikelihoodModel):
         _checks.one_of("method", method, METHODS)
         _checks.one_of("assignment", assignment, ASSIGNMENTS)
         _checks.one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))
-        _fitting.check_size(sample, self.n_classes, cov_type)
         options: dict[str, Any] = {
             "n_starts": n_starts,
             "maxiter": maxiter,
@@ -437,11 +485,12 @@ class LCRegression(LikelihoodModel):
         }
         cov_type = "HC0" if cov_type == "nonrobust" else cov_type
         coef_prior = _fitting.read_coef_prior(coef_prior)
+        settings = _fitting.read_settings(sample, **options, cov_type=cov_type)
+        _fitting.check_size(sample, self.n_classes, settings)
         with workers(_checks.job_count(n_jobs), disp, "Fitting"):
             if measurement is None:
                 first, link = sample.without_covariates(), np.arange(len(sample.exog))
                 clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
-                settings = _fitting.read_settings(first, **options, cov_type=cov_type)
                 found = _fitting.explore(
                     first.table, self.n_classes, settings, _checks.generator(rng)
                 )
@@ -461,6 +510,7 @@ class LCRegression(LikelihoodModel):
                 assignment=None if method == "two-step" else assignment,
                 step1_known=bool(step1_known),
                 coef_prior=coef_prior,
+                use_t=None,
             )
             done = Measurement(first, step1, link, statistics)
             fit = _stepwise.fit_later_steps(sample, done, settings, clusters)

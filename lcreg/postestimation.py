@@ -31,6 +31,8 @@ from .report._tables import Panel, Summary, number
 
 __all__ = ["Bootstrap", "DistalOutcome", "GoodnessOfFit", "MarginalEffects", "Prediction"]
 
+_EFFECTS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_PLACES = {"mean": "the mean", "median": "the median", "zero": "zero"}
 _NO_ERROR = (
     "An effect has no standard error if the fit has none, if it is not identified, or if one of "
     "its levels has nobody in a class. The fit's summary names the cause."
@@ -77,12 +79,15 @@ class MarginalEffects:
         Where they were evaluated.
     df_design : float
         The degrees of freedom of the tests; infinite without clusters.
+    method : str
+        "dydx", or the kind of elasticity.
     """
 
     margeff: pd.DataFrame
     margeff_se: pd.DataFrame
     at: str
     df_design: float = np.inf
+    method: str = "dydx"
 
     @property
     def tvalues(self) -> pd.DataFrame:
@@ -96,11 +101,20 @@ class MarginalEffects:
 
     def _frame(self, alpha: float) -> pd.DataFrame:
         index = pd.MultiIndex.from_product([self.margeff.columns, self.margeff.index])
-        return wald_frame(self.margeff.T, self.margeff_se.T, index, alpha, self.df_design, "dy/dx")
+        return wald_frame(
+            self.margeff.T, self.margeff_se.T, index, alpha, self.df_design, _EFFECTS[self.method]
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate each (class, covariate), under statsmodels' column names."""
-        names = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."]
+        names = [
+            _EFFECTS[self.method],
+            "Std. Err.",
+            "z",
+            "Pr(>|z|)",
+            "Conf. Int. Low",
+            "Conf. Int. Hi.",
+        ]
         return self._frame(alpha).set_axis(names, axis=1)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -111,7 +125,9 @@ class MarginalEffects:
         """Return a table for each class."""
         frame = self._frame(alpha)
         kind = (
-            "Average marginal effects" if self.at == "overall" else "Marginal effects at the mean"
+            "Average marginal effects"
+            if self.at == "overall"
+            else f"Marginal effects at {_PLACES.get(self.at)}"
         )
         return Summary(
             [

@@ -23,20 +23,20 @@ class LCRegressionResults(Reports):
 
     Classes are numbered 1 to R, and class 1 is the reference. An estimate on the boundary,
     or one that the data do not identify, has a standard error of NaN; the others stay valid.
+    Each table is handed out as a copy, so editing one leaves the fit as it is.
 
     Attributes
     ----------
     model : LCRegression
         The model.
-    params : Series
-        The flat vector, named like ``class2.age`` and ``class1.item[level]``.
     n_classes, nobs, k_params : int
         The numbers of classes, rows used and parameters.
     cov_type : str
         The kind of standard errors.
-    use_t : bool
-        True with clusters. Tests and intervals then use t and the adjusted F on
-        ``df_resid_inference`` degrees of freedom, the clusters less the strata.
+    df_resid_inference : float
+        The degrees of freedom of t and F under :attr:`use_t`; with clusters, these less the strata.
+    converged : bool
+        Whether the fit converged.
     mle_retvals : dict
         ``"converged"``; ``"iterations"``; ``"llf_history"``, the value at the start and after
         each iteration (a prior's log is included); ``"steps"``, a Counter of the iterations
@@ -50,6 +50,14 @@ class LCRegressionResults(Reports):
         return (
             f"<LCRegressionResults: {self.n_classes} classes, {self.nobs} rows, llf {self.llf:.3f}>"
         )
+
+    @property
+    def _results(self) -> LCRegressionResults:
+        """The fit as statsmodels' sandwich helpers and MICE want it, unwrapped."""
+        model = self.model._of(self._sample, self.n_classes)
+        model.freq_weights = self._sample.weights.respondents
+        model._has_scores = self._fit.measurement is None and not self._fit.settings.prior
+        return type(self)(model, self._fit)
 
     @cached_property
     def measurement(self) -> LCRegressionResults | None:
@@ -83,25 +91,34 @@ class LCRegressionResults(Reports):
     # Further analyses
 
     def distal(
-        self, outcome: Any, *, categorical: bool | None = None, assignment: str = "modal"
+        self,
+        outcome: Any,
+        *,
+        categorical: bool | None = None,
+        assignment: str = "modal",
+        missing_values: Any = None,
     ) -> DistalOutcome:
         """Compare an outcome between the classes, without letting it reshape them (BCH).
 
         Parameters
         ----------
         outcome : column name, Series or array
-            Rows where it is missing are dropped and counted.
+            Rows where it is missing, or that a Series lacks, are dropped and counted.
         categorical : bool, optional
             Give proportions, not means. By default for text, booleans and Categoricals. The mean
             of numbers that are all 0 or 1 is treated as a proportion in any case.
         assignment : {"modal", "proportional"}
             As for :meth:`LCRegression.fit_stepwise`.
+        missing_values : list, optional
+            The outcome's codes for missing, in place of the model's; ``[]`` if all are real.
 
         Returns
         -------
         DistalOutcome
         """
-        return _analyses.distal(self._sample, self._fit, outcome, categorical, assignment)
+        return _analyses.distal(
+            self._sample, self._fit, outcome, categorical, assignment, missing_values
+        )
 
     def bootstrap(
         self,
@@ -131,7 +148,10 @@ class LCRegressionResults(Reports):
         -------
         Bootstrap
         """
-        seeds, names = _analyses.seeds_for(n_boot, rng, 2), list(self.params.index)
+        seeds, names = (
+            _analyses.seeds_for(n_boot, rng, 2, 4 * self.k_params),
+            list(self.params.index),
+        )
         lost = {}
         if self._fit.problems and self._fit.covariance is not None:
             lost = {
@@ -188,7 +208,11 @@ class LCRegressionResults(Reports):
             their ratio ``bvr``; and with `n_boot`, ``boot_pvalue``.
         """
         return _analyses.bivariate_residuals(
-            self._sample, self._fit, _analyses.seeds_for(n_boot, rng), n_jobs, disp
+            self._sample,
+            self._fit,
+            _analyses.seeds_for(n_boot, rng, 0, len(self.model.categories) ** 2),
+            n_jobs,
+            disp,
         )
 
     def pattern_counts(self) -> pd.DataFrame:

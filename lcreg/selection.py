@@ -21,7 +21,7 @@ from .engine._rules import Method
 from .engine._search import Search, from_smaller
 from .engine._table import Table
 from .inference._hypotheses import why_no_likelihood_ratio
-from .inference._parametric import bootstrap_pvalue, bootstrap_ratios
+from .inference._parametric import bootstrap_pvalue, bootstrap_ratios, require_drawable_table
 from .inference._record import Settings
 from .inference._vuong import vuong_weights, weighted_chi2_sf
 from .model import LCRegression
@@ -152,7 +152,9 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     """Return `fit`'s options with their defaults."""
     known = inspect.signature(LCRegression.fit).parameters
     defaults = {
-        name: x.default for name, x in known.items() if name not in ("self", "start_params")
+        name: x.default
+        for name, x in known.items()
+        if name not in ("self", "start_params", "callback")
     }
     for name in options.keys() - defaults.keys():
         raise TypeError(
@@ -238,10 +240,11 @@ def compare_classes(
         options.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp")
     )
     settings = _fitting.read_settings(sample, **options)
-    _fitting.check_size(sample, counts[-1], settings.cov_type)
+    _fitting.check_size(sample, counts[-1], settings)
     seeds = seeds_for(n_boot, rng)
     if n_boot:
         sample.weights.require_whole("The bootstrap test")
+        require_drawable_table(sample.table, counts[-1])
     notes, ratios = list(sample_notes(sample)), {}
     with workers(_checks.job_count(n_jobs), disp, "Comparing"):
         results, failures = _fit_all(model, counts, settings, cov_kwds, rng)

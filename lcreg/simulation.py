@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import generator, whole_number
+from ._checks import generator, require_drawable, whole_number
 from .data._covariates import as_numbers, check_finite
 from .data._frames import as_frame, column_of
 from .data._parameters import read_item_probs
@@ -77,7 +77,9 @@ def simulate(
     categories, probs = _read_items(item_probs)
     n = len(probs)
     if exog is None:
-        frame = pd.DataFrame(index=range(whole_number("nobs", nobs, 1)))
+        count = whole_number("nobs", nobs, 1)
+        require_drawable("simulate", count, len(categories) + n, "Pass a smaller nobs.")
+        frame = pd.DataFrame(index=range(count))
     else:
         frame = as_frame(exog, "exog", "x")
         if coefs is None or nobs not in (None, len(frame)):

@@ -348,7 +348,7 @@ def test_bad_indicators_and_options(make, survey):
 
 LIMITS = """
 import resource, numpy as np, pandas as pd, pytest
-from lcreg import LCRegression, compare_classes
+from lcreg import LCRegression, compare_classes, simulate
 wide = pd.DataFrame({j: pd.Categorical(np.arange(3000) * j % 997) for j in range(1, 41)})
 size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (size + 300 * 2**20,) * 2)
@@ -363,6 +363,35 @@ model = LCRegression(wide, n_classes=100)
 for fit in (model.fit, model.fit_stepwise, lambda: compare_classes(model, [1, 2])):
     with pytest.raises(ValueError, match='limit of 10,000.*cov_type="none"'):
         fit()
+model = LCRegression(wide.iloc[:, :8])
+for method in ("newton", "bfgs"):
+    with pytest.raises(ValueError, match=f"limit of 10,000 for method='{method}'"):
+        model.fit(method=method, cov_type="none")
+with pytest.raises(ValueError, match="limit of 10,000"):
+    model.fit(np.arange(model.k_params) % 3, maxiter=0, cov_type="none").distal(np.arange(3000))
+small = pd.DataFrame({"u": np.arange(20000) % 200, "v": np.arange(20000) // 100})
+small = small.assign(**simulate(dict.fromkeys("abcd", [0.9, 0.2]), 20000, rng=0))
+for formula in ("C(u) * C(v)", "C(u + 0):C(v + 0)", "C(200 * v + u)"):
+    with pytest.raises(ValueError, match="limit of 2,000|20,000 levels"):
+        LCRegression.from_formula(f"a + b + c + d ~ {formula}", small)
+model = LCRegression(small[list("abcd")])
+res = model.fit(n_jobs=1)
+for name, call in [
+    ("n_starts", lambda: model.fit(n_starts=10**9)),
+    ("n_starts", lambda: model.fit_stepwise(n_starts=10**9)),
+    ("n_starts", lambda: res.bootstrap(n_starts=10**9)),
+    ("n_boot", lambda: res.bootstrap(10**10)),
+    ("n_boot", lambda: res.goodness_of_fit(10**10)),
+    ("n_boot", lambda: compare_classes(model, [1, 2], n_boot=10**10)),
+    ("simulate", lambda: res.simulate(10**10)),
+    ("simulate", lambda: simulate(res.item_probs, 10**10)),
+]:
+    with pytest.raises(ValueError, match=f"{name}.*above the limit"):
+        call()
+census = LCRegression(small[list("abcd")], freq_weights=np.full(20000, 10**6)).fit(n_jobs=1)
+assert census.goodness_of_fit(3, n_jobs=1).table["boot_pvalue"].eq(0.25).all()
+with pytest.raises(ValueError, match="simulate would draw 20,000,000,000 rows"):
+    census.simulate()
 """
 
 

@@ -75,6 +75,7 @@ def test_the_bar_shows_on_request_or_for_long_work_in_a_terminal(model, capsys, 
 
 ENDLESS = """
 import signal, threading, workloads
+from threadpoolctl import threadpool_info
 from lcreg.engine import _steppers
 
 def step(self, step=_steppers.Plain.step):
@@ -86,12 +87,13 @@ def step(self, step=_steppers.Plain.step):
 signal.signal(signal.SIGINT, signal.default_int_handler)
 started, _steppers.Plain.step = threading.Event(), step
 model = workloads.synthetic(20000, [3] * 9, 3, 1).model()
+before = threadpool_info()
 try:
     model.fit(n_starts=20, accelerate=False, maxiter=10**9, n_jobs=2)
 except KeyboardInterrupt:
     for thread in set(threading.enumerate()) - {threading.main_thread()}:
         thread.join()
-    print("all stopped")
+    print("all stopped", threadpool_info() == before)
 """
 
 
@@ -104,6 +106,39 @@ def test_ctrl_c_stops_the_workers_too():
     try:
         assert child.stdout.readline() == "started\n"
         child.send_signal(signal.SIGINT)
-        assert "all stopped" in child.communicate(timeout=120)[0]
+        assert "all stopped True" in child.communicate(timeout=120)[0]
     finally:
         child.kill()
+
+
+TIDY = """
+import multiprocessing, sys, threading, warnings, workloads
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info, threadpool_limits
+from lcreg.engine import _stages
+
+def blas():
+    return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+def limited():
+    with threadpool_limits(1):
+        return blas()
+
+sys.stderr.isatty = lambda: True
+_stages._BATCH_CELLS = 1000
+model = workloads.synthetic(11000, [3] * 6, 2, 1).model()
+before = blas(), list(warnings.filters)
+model.fit(n_starts=20, n_jobs=2)
+with ThreadPoolExecutor(3) as pool:
+    fits = [pool.submit(model.fit, method=x, n_starts=2) for x in ["bfgs", "hybrid", "cg"] * 2]
+    assert len({round(x.result().llf, 2) for x in fits}) == 1
+    assert (blas(), warnings.filters) == before
+    assert pool.submit(limited).result() == {1}
+multiprocessing.set_start_method("spawn")
+"""
+
+
+def test_fits_leave_the_process_as_they_found_it():
+    folder = Path(workloads.__file__).parent
+    done = subprocess.run([sys.executable, "-c", TIDY], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

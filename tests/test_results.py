@@ -11,6 +11,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 from lcreg import LCRegression
+from lcreg.data._missing_codes import MissingValues
 from lcreg.inference import _covariance
 
 
@@ -142,7 +143,9 @@ def test_marginal_effects_follow_a_variable_through_its_terms(make, survey):
     ]
     designs = [
         [
-            model._sample.design.matrix(model._sample.design.read(survey.assign(**c))[0])
+            model._sample.design.matrix(
+                model._sample.design.read(survey.assign(**c), MissingValues())[0]
+            )
             for c in pair
         ]
         for pair in changes

@@ -3,13 +3,16 @@
 import copy
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -18,6 +21,7 @@ from pandas.testing import assert_frame_equal
 from lcreg import LCRegression, LCRegressionResults, _state
 
 FIXTURES = Path(__file__).parent / "fixtures"
+PUBLIC = {"builtins.getattr", "lcreg.model.LCRegression"}
 FORMULA = "~ np.log(age) + C(stratum) + center(x) + bs(w, df=4) + g"
 
 
@@ -56,14 +60,7 @@ def test_every_way_of_copying_keeps_everything(rich, make, survey, tmp_path):
 
 
 def test_the_file_names_one_public_class_and_nothing_private(rich):
-    class Watcher(pickle.Unpickler):
-        def find_class(self, module, name):
-            named.add(f"{module}.{name}")
-            return super().find_class(module, name)
-
-    named = set()
-    Watcher(io.BytesIO(pickle.dumps(rich))).load()
-    assert named == {"builtins.getattr", "lcreg.model.LCRegression"}
+    assert named_classes(pickle.dumps(rich))[1] == PUBLIC
 
 
 def test_a_new_process_predicts_the_same(rich, survey, tmp_path):
@@ -189,3 +186,91 @@ def test_format_1_still_opens(name):
     assert "saved by lcreg 0.1.0" in " ".join(str(res.summary()).split())
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
     assert not (res.goodness_of_fit().table["df"] < 0).any()
+
+
+def named_classes(saved):
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    named = set()
+    return Watcher(io.BytesIO(saved)).load(), named
+
+
+def test_constants_are_saved_as_plain_state(survey, items):
+    names = {
+        "lookup": pd.Series({"p": 1.0, "q": 2.0, "r": 7.0}),
+        "contrast": patsy.ContrastMatrix(np.array([[0.0], [1], [2], [4]]), ["line"]),
+        "helmert": patsy.Helmert(),
+        "cutoff": pd.Period("2021", "Y"),
+    }
+    survey["wave"] = pd.PeriodIndex((2020 + survey["psu"] % 3).astype(str), freq="Y")
+    formula = "~ g.map(lookup) + C(f, contrast) + C(stratum, helmert) + I(wave > cutoff)"
+    environment = patsy.EvalEnvironment([names])
+    res = LCRegression.from_formula(formula, survey, indicators=items, eval_env=environment).fit()
+    other, named = named_classes(pickle.dumps(res))
+    assert named == PUBLIC
+    assert_allclose(other.predict(survey), res.predict())
+
+
+@pytest.mark.parametrize(
+    ("text", "spellings", "hours"),
+    [("2020", ["A-DEC", "Y-DEC"], 8784), ("2020-01-01 05:00", ["2H", "2h"], 2)],
+)
+def test_periods_open_as_either_pandas_spelt_them(text, spellings, hours):
+    for frequency in spellings:
+        period = ("period", text, frequency)
+        index = _state._rebuilt(("index", [period], f"period[{frequency}]", None))
+        assert isinstance(index, pd.PeriodIndex)
+        assert (index[0] + 1).start_time - index[0].start_time == pd.Timedelta(hours=hours)
+
+
+def test_a_fit_opens_though_another_pandas_pickled_its_constant(survey, items, monkeypatch):
+    lookup = pd.Series({"p": 1.0, "q": 2.0, "r": 7.0})  # noqa: F841
+    res = LCRegression.from_formula("~ g.map(lookup)", survey, indicators=items).fit(n_starts=1)
+    plain = _state._plain
+    with monkeypatch.context() as patch:  # as format 1 has it
+        patch.setattr(
+            _state,
+            "_plain",
+            lambda x, live: ("pickled", x) if isinstance(x, pd.Series) else plain(x, live),
+        )
+        saved = pickle.dumps(res)
+    assert_allclose(LCRegressionResults.load(io.BytesIO(saved)).predict(survey), res.predict())
+    foreign = saved.replace(b"SingleBlockManager", b"UnknownManagerType")
+    with pytest.warns(UserWarning, match="cannot predict"):
+        assert str(LCRegressionResults.load(io.BytesIO(foreign)).summary()) == str(res.summary())
+
+
+@pytest.mark.parametrize("term", ["scores[:, 0]", "held['s']", "person.map(by_person)"])
+def test_remove_data_leaves_no_row_in_the_formulas_names(survey, items, term):
+    scores = np.random.default_rng(0).normal(size=(900, 1))
+    held, by_person = {"s": scores[:, 0]}, pd.Series(scores[:, 0])  # noqa: F841
+    data, file = survey.assign(person=survey.index), io.BytesIO()
+    res = LCRegression.from_formula(f"~ {term}", data, indicators=items).fit(n_starts=1)
+    assert scores[:1].tobytes() in pickle.dumps(res)
+    res.save(file, remove_data=True)
+    assert scores[:1].tobytes() not in file.getvalue()
+    assert str(pickle.loads(file.getvalue()).summary()) == str(res.summary())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs owners, links and pipes")
+def test_saving_keeps_what_the_path_is(res, tmp_path):
+    path, link, pipe = tmp_path / "fit", tmp_path / "link", tmp_path / "pipe"
+    path.touch(0o640)
+    owner = (1234, 4321) if os.geteuid() == 0 else (os.geteuid(), os.getegid())
+    os.chown(path, *owner)
+    res.save(path)
+    assert (path.stat().st_uid, path.stat().st_gid, path.stat().st_mode & 0o777) == (*owner, 0o640)
+    os.link(path, link)
+    res.reorder([2, 1, 3]).save(path)
+    assert link.read_bytes() == path.read_bytes()
+    os.mkfifo(pipe)
+    with ThreadPoolExecutor(1) as pool:
+        read = pool.submit(LCRegressionResults.load, pipe)
+        res.save(pipe)
+        assert read.result(60).llf == res.llf
+    assert pipe.is_fifo()
+    with pytest.raises(ValueError, match="not a saved fit"):
+        LCRegressionResults.load(io.BytesIO(b"class,age\n1,2\n"))

@@ -54,8 +54,10 @@ class Effects(Hypotheses):
         self,
         at: str = "overall",
         method: str = "dydx",
-        *,
+        atexog: Any = None,
         dummy: bool = False,
+        count: bool = False,
+        *,
         conditional: bool = False,
     ) -> MarginalEffects:
         """Return the covariates' marginal effects on the class probabilities.
@@ -65,12 +67,19 @@ class Effects(Hypotheses):
 
         Parameters
         ----------
-        at : {"overall", "mean"}
-            Average the effects over the rows used, or take them at the mean of the design.
-        method : {"dydx"}
-            Effects in units of probability.
+        at : {"overall", "mean", "median", "zero"}
+            Average the effects over the rows used; or take them at the mean or median of the
+            design; or with numeric covariates at zero and the others at their first level.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives of the probability ("dy") or its log ("ey"), by the covariate ("dx") or its
+            log ("ex"). Between levels, it is the change in the probability or in its log.
+        atexog : dict or array, optional
+            Values to set first: by covariate, which reaches every term; by the name or position of
+            a design column; or as one row of the design.
         dummy : bool
             Give numeric 0/1 covariates the change from 0 to 1, not a derivative.
+        count : bool
+            Not available: write C(x) for the changes between a count's values.
         conditional : bool
             Hold the rows' covariates fixed in the errors of average effects, as statsmodels does.
             By default they are a sample, and the intervals are for the population's average.
@@ -79,11 +88,20 @@ class Effects(Hypotheses):
         -------
         MarginalEffects
         """
-        _checks.one_of("at", at, ("overall", "mean"))
-        _checks.one_of("method", method, ("dydx",))
+        if at == "all" or count:
+            raise NotImplementedError(
+                "There are no effects row by row (at='all') or by count (count=True). Use atexog, "
+                "or compare predict() on changed rows."
+            )
+        _checks.one_of("at", at, ("overall", "mean", "median", "zero"))
+        _checks.one_of("method", method, ("dydx", "eyex", "dyex", "eydx"))
         self._require_classes("get_margeff")
         self._sample.require_data()
-        found = list(_effects.marginal_effects(self._sample, self._fit, at, dummy, conditional))
+        found = list(
+            _effects.marginal_effects(
+                self._sample, self._fit, at, method, atexog, dummy, conditional
+            )
+        )
         if not found:
             raise ValueError("The model has no covariates with a marginal effect.")
         labels, effects, errors = zip(*found, strict=True)
@@ -93,14 +111,17 @@ class Effects(Hypotheses):
             pd.DataFrame(np.array(errors), index, self._classes),
             at,
             self._fit.df,
+            method,
         )
 
-    def get_prediction(self, exog: Any = None) -> Prediction:
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> Prediction:
         """Return the priors of :meth:`predict`, with standard errors and intervals."""
-        prior = self.predict(exog)
+        prior = self.predict(exog, "prior", transform=transform)
         errors = np.full(prior.shape, np.nan)
         design = (
-            self._sample.exog if exog is None else _prediction.read_design(self._sample, exog)[1]
+            self._sample.exog
+            if exog is None
+            else _prediction.read_design(self._sample, exog, transform)[1]
         )
         errors[prior[1].notna()] = _prediction.prior_errors(
             self._fit.coefs, design, self._covariance

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, stats
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .. import _checks
+from .. import _checks, _fitting
 from ..engine._layout import Array
 from ..inference import _distributions, _hypotheses
 from ..inference._covariance import params_jacobian
@@ -38,7 +39,8 @@ class Hypotheses(Estimates):
         if r_matrix is None and column is None and other is None:
             return full
         if column is not None and np.asarray(column).dtype.kind in "UO":
-            return self.normalized_cov_params.loc[column, column]
+            names = self.params.index
+            return pd.DataFrame(np.asarray(full), names, names).loc[column, column]
         return super().cov_params(r_matrix, column, None, np.asarray(full), other)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -112,8 +114,10 @@ class Hypotheses(Estimates):
             spread = self._contrast_cov(matrix, cov_p) if invcov is None else np.linalg.pinv(invcov)
         statistic, df = _hypotheses.wald(gap, spread)
         df, use_f = df_constraints or df, self.use_t if use_f is None else use_f
-        if use_f and self._fit.df < np.inf:
-            f, _, spare = _distributions.joint_test(statistic, df, self._fit.df, "this hypothesis")
+        if use_f and self._fit.n_clusters[0]:
+            f, _, spare = _distributions.joint_test(
+                statistic, df, self.df_resid_inference, "this hypothesis"
+            )
             return ContrastResults(F=f, df_denom=spare, df_num=df)
         _distributions.warn_if_untestable(statistic, "this hypothesis")
         if use_f:
@@ -191,6 +195,43 @@ class Hypotheses(Estimates):
         if self._spare_class:
             _checks.warn(SPARE_CLASS)
         return found
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with as many classes but no covariates, fitted when first read."""
+        if not self._sample.has_covariates:
+            return self.llf
+        if self._statistics.llnull is None:
+            self._sample.require_data()
+            llnull = _fitting.null_llf(self._sample, self._fit)
+            self._statistics = replace(self._statistics, llnull=llnull)
+        return self._statistics.llnull  # type: ignore[return-value]
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic of all covariates, 2 (llf - llnull)."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """Its p-value; NaN without covariates, and with a warning where the test is not valid."""
+        df = (self.n_classes - 1) * (self._layout.n_columns - 1)
+        reason = _hypotheses.why_no_likelihood_ratio(self._sample, self._fit)
+        if not self._sample.has_constant:
+            reason = "without an intercept the models are not nested"
+        elif not df:
+            return np.nan
+        if reason:
+            _checks.warn(f"llr_pvalue is NaN: {reason}. Use wald_test or wald_test_terms.")
+            return np.nan
+        if self._spare_class:
+            _checks.warn(SPARE_CLASS)
+        return float(stats.chi2.sf(self.llr, df))
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's 1 - llf / llnull. It is small, as the likelihood is that of the answers."""
+        return 1 - self.llf / self.llnull
 
     def _require_classes(self, what: str) -> None:
         if self.n_classes == 1:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -30,7 +31,26 @@ class Reports(Effects):
             ["share", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"], axis=1
         )
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def _named_coefs(self, alpha: float, xname: Any) -> pd.DataFrame:
+        frame, p = self._coef_frame(alpha), self._layout.n_columns
+        if xname is None:
+            return frame
+        if len(xname) not in (p, self.k_params):
+            raise ValueError(
+                f"xname must name the {p} design columns, or all {self.k_params} parameters."
+            )
+        names = [*xname] * self.n_classes
+        levels = [frame.index.get_level_values(0), names[: len(frame)]]
+        return frame.set_axis(pd.MultiIndex.from_arrays(levels, names=frame.index.names))
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Any = None,
+    ) -> Summary:
         """Summarize the fit, the coefficients, the class shares and the item probabilities.
 
         Parameters
@@ -39,6 +59,10 @@ class Reports(Effects):
             One less the level of the intervals.
         title : str, optional
             Replaces the title.
+        yname : str, optional
+            The name of the latent variable.
+        xname : list of str, optional
+            Names for the design's columns, or for all of `params`.
 
         Returns
         -------
@@ -46,28 +70,41 @@ class Reports(Effects):
             Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
         """
         return _summary.summarize(
-            self._sample,
+            self._sample if yname is None else replace(self._sample, name=yname),
             self._fit,
             {name: getattr(self, name) for name in (*_FIGURES, "dbic")},
-            self._coef_frame(alpha),
+            self._named_coefs(alpha, xname),
             self._share_frame(alpha),
             self.item_probs_se.to_numpy().T,
             replace(self._statistics, spare_class=self._spare_class),
             title,
         )
 
-    def summary2(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
-        """Return :meth:`summary` with numeric ``tables``: fit, coefficients, shares, items."""
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Any = None,
+    ) -> Summary:
+        """Return :meth:`summary` with numeric ``tables``: fit, coefficients, shares, items.
+
+        With `float_format`, such as ``"%.2f"``, these are printed as they are, in that format.
+        """
         figures = pd.DataFrame(
             {"value": {name: getattr(self, name) for name in ("nobs", *_FIGURES, "dbic")}}
         )
         frames = [
             figures,
-            self._coef_frame(alpha),
+            self._named_coefs(alpha, xname),
             self._share_frame(alpha),
             self._item_frame(alpha),
         ]
-        return FrameSummary(self.summary(alpha, title=title), frames)
+        plain, n = self.summary(alpha, title=title, yname=yname, xname=xname), self.n_classes
+        panels = [plain.tables[a:b] for a, b in pairwise([0, 1, n, n + 1, None])]
+        return FrameSummary(list(zip(frames, panels, strict=True)), plain._notes(), float_format)
 
     def plot_profiles(
         self,

@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, warn
+from .._checks import MAX_COLUMNS, listed, warn
 from ..engine._features import row_blocks
 from ..engine._layout import Array
 from ..engine._parallel import one_blas_thread
-from ._labels import Coded, code, numbers_among, warn_of_labels
+from ._labels import SAS_ZERO, Coded, code, is_word, numbers_among
 
 _NUMBER_LIKE = re.compile(r"[^\w\s]{0,2}\s?\d[\d\s.,']*([eE][+-]?\d+)?\s?[^\w\s]?")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _MAX_NUMBER_LEVELS = 12
-_MAX_TEXT_LEVELS = 100
+MAX_TEXT_LEVELS = 100
+TICKS = "If a blank there means 'not ticked' and not missing, recode the column with .notna()."
 
 
 def _is_numeric(column: pd.Series) -> bool:
@@ -29,7 +30,8 @@ def _is_numeric(column: pd.Series) -> bool:
 def _floats(column: pd.Series) -> Array:
     if column.dtype == object:
         column = column.where(column.notna(), np.nan)
-    return column.to_numpy(dtype=float, na_value=np.nan)
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    return np.where(values == SAS_ZERO, 0.0, values) if (values == SAS_ZERO).any() else values
 
 
 def as_numbers(column: pd.Series, what: str) -> Array:
@@ -46,17 +48,22 @@ def as_numbers(column: pd.Series, what: str) -> Array:
     if bad:
         raise ValueError(
             f"{what} must be numeric, but has {listed(bad, 3)}. Convert it with pd.to_numeric "
-            "(read decimal commas with decimal=','); a formula makes dummies of categories."
+            "(read decimal commas with decimal=','), or list codes in missing_values; a formula "
+            "makes dummies of categories."
         )
     return np.array([*values, np.nan])[coded.codes]
 
 
 def read_covariate(
-    name: Any, column: pd.Series, as_levels: bool, role: str = "Covariate"
+    name: Any,
+    column: pd.Series,
+    as_levels: bool,
+    role: str = "Covariate",
+    in_expressions: bool = False,
 ) -> Array | Coded:
     """Read a formula's variable. `as_levels` says that the formula wraps it in C()."""
     what = f"{role} {name!r}"
-    if column.dtype.kind in "Mm" and not as_levels:
+    if column.dtype.kind in "Mm" and not (as_levels or in_expressions):
         raise ValueError(f"{what} holds dates or durations. Convert it to a number, such as days.")
     is_bool = column.dtype.kind == "b" or (
         column.dtype == object and pd.api.types.infer_dtype(column) == "boolean"
@@ -66,17 +73,9 @@ def read_covariate(
     coded = code(column, what)
     # Numbers among text that spells numbers, as spreadsheets give them.
     mixed = column.dtype == object and "mixed" in pd.api.types.infer_dtype(column)
-    if mixed and not as_levels and not any(map(_is_word, coded.labels)):
+    if mixed and not as_levels and not any(map(is_word, coded.labels)):
         return as_numbers(column, what)
     return coded
-
-
-def _is_word(label: Any) -> bool:
-    try:
-        float(label)
-    except (TypeError, ValueError):
-        return True
-    return False
 
 
 def present(values: Array | Coded) -> Array:
@@ -86,45 +85,74 @@ def present(values: Array | Coded) -> Array:
 
 def level_column(codes: Array, levels: list[Any]) -> Any:
     """Return a column that patsy reads as these levels, in this order."""
-    if all(isinstance(level, bool) for level in levels):
+    if levels and all(isinstance(level, bool) for level in levels) and (codes >= 0).all():
         return np.array(levels, dtype=bool)[codes]
     return pd.Categorical.from_codes(
         codes, pd.Index(levels, dtype=object, tupleize_cols=False), ordered=True
     )
 
 
-def check_levels(name: Any, coded: Coded, as_levels: bool, role: str = "Covariate") -> None:
-    """Check a categorical covariate over the rows used, before any dummy is made."""
+def stray_text(coded: Coded, what: str, remedy: str = "") -> str:
+    """Describe a column of numbers that is not numeric, or return nothing if it is no such."""
+    labels = coded.labels
+    numeric = [x for x in labels if numbers_among([x]) or _NUMBER_LIKE.fullmatch(str(x))]
+    words = [x for x in labels if is_word(x)]
+    if len(numeric) <= len(labels) / 2 or all(isinstance(x, bool) for x in labels):
+        return ""
+    if coded.declared:
+        if not words or len(numbers_among(labels)) < 4:
+            return ""
+        return (
+            f"{what} is a Categorical of numbers and the value label {listed(words, 3)}, as Stata "
+            f"and SPSS files give, so it counts as {len(labels)} levels. Read the file with "
+            "convert_categoricals=False, or list labels that mean missing in "
+            f"missing_values{remedy}."
+        )
+    known = set(numeric)
+    odd = [x for x in words if x not in known] or words or numeric  # what blocks conversion
+    return (
+        f"{what} holds numbers as text, such as {listed(odd[-2:])}, so it counts as {len(labels)} "
+        "levels. Convert it with pd.to_numeric (read decimal commas with decimal=','), or list "
+        f"text that means missing in missing_values{remedy}."
+    )
+
+
+def check_levels(
+    name: Any, coded: Coded, as_levels: bool, role: str = "Covariate", whole: Coded | None = None
+) -> None:
+    """Check a categorical covariate over the rows used, before any dummy is made.
+
+    `whole` is the column with the dropped rows, where the text that spoils it may be.
+    """
     what, count = f"{role} {name!r}", len(coded.labels)
     if count == 1:
+        blanks = whole is not None and len(whole.labels) == 1 and (whole.codes < 0).any()
         raise ValueError(
-            f"{what} is constant (always {listed(coded.labels)}) in the rows used, so the design "
-            "is rank-deficient. Remove it from the formula."
+            f"{what} is constant (always {listed(coded.labels)}) in the rows used, so it explains "
+            f"nothing. {TICKS if blanks else 'Leave it out.'}"
         )
-    if count > 1000 or (count > _MAX_TEXT_LEVELS and count > len(coded.codes) / 2):
-        many = True
-    else:
-        many = count > _MAX_TEXT_LEVELS and not (as_levels or coded.declared)
-    if not (as_levels or coded.declared or all(isinstance(x, bool) for x in coded.labels)):
-        numeric = [x for x in coded.labels if numbers_among([x]) or _NUMBER_LIKE.fullmatch(str(x))]
-        if len(numeric) > count / 2:
-            odd = [x for x in coded.labels if _is_word(x)] or numeric  # show what blocks conversion
-            message = (
-                f"{what} holds numbers as text, such as {listed(odd[-2:])}, which makes "
-                f"{count - 1} dummies. Convert it with pd.to_numeric (read decimal commas with "
-                f"decimal=',' and codes for missing with na_values), or write C({name}) to "
-                "confirm that they are categories."
-            )
-            if count > _MAX_NUMBER_LEVELS:
-                raise ValueError(message)
-            warn(message)
-    if many:
+    confirm = f"write C({name})" if role == "Covariate" else "pass categorical=True"
+    message = stray_text(whole or coded, what, f"; if they are categories, {confirm}")
+    if message and not as_levels:
+        if count > _MAX_NUMBER_LEVELS and not coded.declared:
+            raise ValueError(message)
+        warn(message)
+    trusted = (as_levels or coded.declared) and count <= min(1000, len(coded.codes) / 2)
+    if count > MAX_TEXT_LEVELS and not trusted:
         raise ValueError(
             f"{what} has {count:,} levels and would become as many dummies. Group its levels, "
             "convert it to numbers or leave it out; C() or a Categorical allows up to 1,000 "
             "levels, given two rows for each."
         )
-    warn_of_labels(coded, what)
+
+
+def check_width(width: int, terms: str = "") -> None:
+    """Refuse a design too wide to fit, before it is built."""
+    if width > MAX_COLUMNS:
+        raise ValueError(
+            f"The design would have {width:,} columns or more{terms}, above the limit of "
+            f"{MAX_COLUMNS:,}. Use fewer covariates or interactions, or group their levels."
+        )
 
 
 def check_finite(exog: Array, names: list[str]) -> None:
@@ -137,7 +165,7 @@ def check_finite(exog: Array, names: list[str]) -> None:
         )
 
 
-@one_blas_thread
+@one_blas_thread()
 def check_rank(exog: Array, names: list[str]) -> bool:
     """Refuse a design with collinear columns. Return whether it spans a constant."""
     n, p = exog.shape

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,10 +14,12 @@ import pandas as pd
 import patsy
 
 from ..engine._layout import Array
-from ._covariates import as_numbers, check_finite, level_column
-from ._formula import Factor, RightSide
+from ._covariates import as_numbers, check_finite, check_width, level_column
+from ._formula import RightSide
 from ._frames import column_of
-from ._labels import code
+from ._labels import code, key_of
+from ._missing_codes import MissingValues
+from ._terms import Factor, Inputs
 
 _KEEP_ALL = patsy.NAAction(NA_types=[])
 
@@ -37,10 +40,16 @@ class Reference:
         except (ImportError, AttributeError, ValueError):
             raise ValueError(
                 f"The formula uses {alias!r}, which a saved fit can only refer to, and which "
-                "cannot be imported here. Define it as before, at the top level of the same "
-                "module, or refit with its result as a column of the data."
+                "cannot be imported here, or which was removed with the rows. Define it as before, "
+                "at the top level of the same module, or refit with its result as a column."
             ) from None
         return found
+
+
+def _not_evaluated(error: Exception) -> ValueError:
+    if isinstance(error, MemoryError):
+        return ValueError("The design does not fit in memory. Use fewer rows or covariates.")
+    return ValueError(f"The formula cannot be evaluated on these rows: {error}")
 
 
 @dataclass(frozen=True)
@@ -49,7 +58,7 @@ class Design:
 
     names: list[str]
     terms: dict[str, list[int]]
-    variables: dict[Any, list[Any] | None]  # each input column's levels; None if numeric
+    variables: dict[Any, list[Any] | None]  # each column's levels; None if numeric, [] if any
     factors: list[dict[str, Any]] | None = None
     codings: list[dict[str, Any]] = field(default_factory=list)
     namespace: dict[str, Any] = field(default_factory=dict)
@@ -68,14 +77,14 @@ class Design:
         return cls(["Intercept"], {"Intercept": [0]}, {}, [], [coding])
 
     @classmethod
-    def learn(cls, side: RightSide, covariates: pd.DataFrame, variables: dict[Any, Any]) -> Design:
+    def learn(cls, side: RightSide, inputs: Inputs, variables: dict[Any, Any]) -> Design:
         """Let patsy learn levels, centres and knots from complete rows, and keep what it learnt."""
         environment = patsy.EvalEnvironment([side.namespace])
         try:
             with np.errstate(all="ignore"):
                 terms = [side.description.rhs_termlist]
                 info = patsy.design_matrix_builders(
-                    terms, lambda: iter([covariates]), environment, _KEEP_ALL
+                    terms, lambda: iter([inputs]), environment, _KEEP_ALL
                 )[0]
         except Exception as error:  # a formula is the user's code, and can raise anything
             raise ValueError(f"The formula cannot be evaluated on the data: {error}") from error
@@ -83,6 +92,8 @@ class Design:
             {
                 "code": factor.code,
                 "label": factor.label,
+                "columns": factor.columns,
+                "types": factor.types,
                 "width": known.num_columns,
                 "levels": None if known.categories is None else list(known.categories),
                 "transforms": {name: vars(t) for name, t in known.state["transforms"].items()},
@@ -103,18 +114,24 @@ class Design:
             }
             for term, subterms in info.term_codings.items()
         ]
+        check_width(len(info.column_names))
         columns = {name: list(range(s.start, s.stop)) for name, s in info.term_name_slices.items()}
         return cls(info.column_names, columns, variables, factors, codings, side.namespace)
 
     @cached_property
-    def _info(self) -> patsy.DesignInfo:
-        namespace = {
+    def _names(self) -> dict[str, Any]:
+        return {
             alias: value.resolve(alias) if isinstance(value, Reference) else value
             for alias, value in self.namespace.items()
         }
-        factors, infos = {}, {}
+
+    @cached_property
+    def _info(self) -> patsy.DesignInfo:
+        namespace, factors, infos = self._names, {}, {}
         for saved in self.factors or []:
-            factor = factors[saved["code"]] = Factor(saved["code"], saved["label"])
+            # Format 1 lacks the last two: its expressions read the coded columns.
+            parts = saved["code"], saved["label"], saved.get("columns", []), saved.get("types")
+            factor = factors[saved["code"]] = Factor(*parts)
             state: dict[str, Any] = {}
             factor.memorize_passes_needed(state, patsy.EvalEnvironment([namespace]))
             for name, attributes in saved["transforms"].items():
@@ -136,21 +153,19 @@ class Design:
             ]
         return patsy.DesignInfo(self.names, infos, codings)
 
-    def matrix(self, covariates: pd.DataFrame) -> Array:
-        """Return the finite design (n, P) of clean, complete covariates."""
+    def matrix(self, covariates: pd.DataFrame, known: Mapping[str, Any] | None = None) -> Array:
+        """Return the finite design (n, P) of coded covariates, whose terms have no gaps."""
         if self.factors is None:
             exog = covariates.to_numpy(dtype=float, copy=True)
         elif not self.factors or not len(covariates):
             exog = np.ones((len(covariates), len(self.names)))
         else:
-            info = self._info
+            info, inputs = self._info, Inputs(covariates.reset_index(drop=True), known or {})
             try:
                 with np.errstate(all="ignore"):
-                    exog = np.asarray(patsy.build_design_matrices([info], covariates, _KEEP_ALL)[0])
+                    exog = np.asarray(patsy.build_design_matrices([info], inputs, _KEEP_ALL)[0])
             except Exception as error:
-                raise ValueError(
-                    f"The formula cannot be evaluated on these rows: {error}"
-                ) from error
+                raise _not_evaluated(error) from error
         check_finite(exog, self.names)
         return exog
 
@@ -160,7 +175,8 @@ class Design:
             return self
         rows = {0, len(exog) // 2, len(exog) - 1}
         for name in (name for name, levels in self.variables.items() if levels is None):
-            rows |= {covariates[name].argmin(), covariates[name].argmax()}
+            values = covariates[name].to_numpy()  # the first gap, if there is one, counts as both
+            rows |= {values.argmin(), *np.argsort(values)[[0, np.isfinite(values).sum() - 1]]}
         try:
             same = all(
                 np.allclose(
@@ -184,17 +200,58 @@ class Design:
                 "make the term a column of the data, and refit."
             )
 
-    def read(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
-        """Clean new rows' covariates. Return the complete rows, and a mask of them."""
+    def without_rows(self, n_rows: int) -> Design:
+        """Forget the formula's constants that may hold a value for each respondent."""
+
+        def may_hold_rows(value: Any) -> bool:
+            if isinstance(value, Mapping | list | tuple | set):
+                parts = value.values() if isinstance(value, Mapping) else value
+                return len(value) >= max(n_rows, 20) or any(map(may_hold_rows, parts))
+            shape = getattr(value, "shape", ())
+            return isinstance(shape, tuple) and max(shape, default=0) >= max(n_rows, 20)
+
+        namespace = {
+            alias: Reference("") if may_hold_rows(value) else value
+            for alias, value in self.namespace.items()
+        }
+        return replace(self, namespace=namespace if self.row_by_row else {})
+
+    def _gaps(self, covariates: pd.DataFrame) -> Array:
+        """Mark the rows in which a term is missing."""
+        if self.factors is None or any("types" not in saved for saved in self.factors):
+            return covariates.isna().any(axis=1).to_numpy()
+        gaps = np.zeros(len(covariates), dtype=bool)
+        for factor in self._info.factor_infos:
+            if factor.types is None:
+                gaps |= covariates[factor.columns].isna().any(axis=1).to_numpy()
+                continue
+            try:
+                gaps |= factor.survey(covariates, self._names)[1]
+            except Exception as error:
+                raise _not_evaluated(error) from error
+        return gaps
+
+    def read(
+        self, frame: pd.DataFrame, missing_values: MissingValues
+    ) -> tuple[pd.DataFrame, Array]:
+        """Code new rows' covariates. Return those whose terms have no gap, and their mask."""
         self.require_row_by_row()
-        values, complete = {}, np.ones(len(frame), dtype=bool)
+        values, coded = {}, {}
         for name, levels in self.variables.items():
-            column, what = column_of(frame, name, "Covariate"), f"Covariate {name!r}"
+            what = f"Covariate {name!r}"
+            column = missing_values.blank(column_of(frame, name, "Covariate"), name, what)
             if levels is None:
                 values[name] = as_numbers(column, what)
-                complete &= ~np.isnan(values[name])
             else:
-                codes = code(column, what).against(levels, what)
-                values[name] = level_column(codes, levels)
-                complete &= codes >= 0
-        return pd.DataFrame(values, index=range(len(frame)))[complete], complete
+                # A new label is an error only in a row that no term drops.
+                coded[name], known = code(column, what), set(map(key_of, levels))
+                every = levels + [x for x in coded[name].labels if key_of(x) not in known]
+                values[name] = level_column(coded[name].against(every, what), every)
+        covariates = pd.DataFrame(values, index=range(len(frame)))
+        complete = ~self._gaps(covariates)
+        covariates = covariates[complete].copy()
+        for name, own in coded.items():
+            if levels := self.variables[name]:
+                codes = own.where(complete).against(levels, f"Covariate {name!r}")
+                covariates[name] = level_column(codes, levels)
+        return covariates, complete

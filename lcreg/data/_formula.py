@@ -15,21 +15,11 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._checks import listed, suggestion
+from .._checks import listed
+from ._frames import find_header, header_key, not_a_column
+from ._terms import Factor
 
 _QUOTED = r"""Q\(\s*(?:"[^"]*"|'[^']*')\s*\)|`[^`]*`"""
-
-
-class Factor(patsy.EvalFactor):
-    """A patsy factor that prints as the user typed it."""
-
-    def __init__(self, code: str, label: str) -> None:
-        super().__init__(code)
-        self.label = label
-
-    def name(self) -> str:
-        """Return the name that design columns are built from."""
-        return self.label
 
 
 def _unquoted(text: str) -> str:
@@ -83,25 +73,37 @@ class RightSide:
     """The terms of a formula, and what their names refer to."""
 
     description: patsy.ModelDesc
+    expressions: list[Factor]  # the factors that are more than a column, bare or in C()
     variables: dict[str, bool]  # each column, and whether it is used only inside C()
     outside: dict[str, Any]  # variables that are vectors in the caller's namespace
     namespace: dict[str, Any]  # functions, modules and constants from there
+
+    @property
+    def factors(self) -> list[Factor]:
+        """The distinct factors of the terms."""
+        return list(
+            dict.fromkeys(x for term in self.description.rhs_termlist for x in term.factors)
+        )
 
 
 def _factor(code: str, columns: pd.Index) -> Factor:
     """Quote a column name that is not a Python name."""
     if not (code.isidentifier() and code.isascii()) or keyword.iskeyword(code):
-        for name in columns:  # patsy has respaced the text
-            if isinstance(name, str) and name.replace(" ", "") == code.replace(" ", ""):
-                return Factor(f"Q({name!r})", name)
-    return Factor(code, code)
+        names = [name for name in columns if isinstance(name, str)]
+        # patsy has respaced the text.
+        exact = [name for name in names if name.replace(" ", "") == code.replace(" ", "")]
+        alike = [name for name in names if header_key(name) == header_key(code)]
+        if exact or len(alike) == 1:
+            name = (exact or alike)[0]
+            return Factor(f"Q({name!r})", name, [])
+    return Factor(code, code, [])
 
 
-def _unknown(name: str, code: str, columns: pd.Index) -> ValueError:
+def _unknown(name: str, code: str, frame: pd.DataFrame) -> ValueError:
+    quoting = " Write a name with spaces or dots as Q('my name')."
     return ValueError(
         f"The formula uses {name!r} (in {code!r}), which is not a column of the data."
-        f"{suggestion(name, columns)} Write a name with spaces or dots as Q('my name'). "
-        f"The columns are {listed(columns, 12)}."
+        f"{not_a_column(frame, name, quoting)}"
     )
 
 
@@ -115,46 +117,72 @@ def parse(right: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> Ri
         ) from None
     if parsed.lhs_termlist:
         raise ValueError("The formula has more than one '~'.")
-    terms = [
-        patsy.Term([_factor(factor.code, frame.columns) for factor in term.factors])
+    factors = {
+        factor.code: _factor(factor.code, frame.columns)
         for term in parsed.rhs_termlist
-    ]
-    side = RightSide(patsy.ModelDesc([], terms), {}, {}, {})
+        for factor in term.factors
+    }
+    terms = [patsy.Term([factors[x.code] for x in term.factors]) for term in parsed.rhs_termlist]
+    side = RightSide(patsy.ModelDesc([], terms), [], {}, {}, {})
     functions: set[str | None] = set()
-    for factor in (factor for term in terms for factor in term.factors):
+    for factor in factors.values():
         try:
             nodes = list(ast.walk(ast.parse(factor.code, mode="eval")))
         except SyntaxError:
-            raise _unknown(factor.label, right, frame.columns) from None
+            raise _unknown(factor.label, right, frame) from None
         if any(_is_caret_power(node) for node in nodes):
             raise ValueError(
                 f"The formula has {factor.label!r}, but ^ is not a power in Python. Write **, as "
                 "in I(x ** 2)."
             )
-        called = {node.func for node in nodes if isinstance(node, ast.Call)}
-        functions |= {getattr(node, "id", None) for node in called}
-        wrapped = {node.args[0] for node in nodes if _calls(node, "C")}  # type: ignore[attr-defined]
-        bound = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-        for node in nodes:
-            if (name := _column_named(node)) is None or name in bound:
-                continue
-            value = environment.get(name, np if name == "np" else None)
-            is_vector = isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (
-                len(frame),
-            )
-            if node not in called and (name in frame.columns or is_vector):
-                side.variables[name] = side.variables.get(name, True) and node in wrapped
-                if name not in frame.columns:
-                    side.outside[name] = value
-            elif node is nodes[1] or isinstance(value, pd.DataFrame):
-                raise _unknown(name, factor.label, frame.columns)
-            elif value is not None and (node not in called or callable(value)):
-                side.namespace[name] = value
-            elif not hasattr(patsy.builtins, name) and not hasattr(builtins, name):
-                raise _unknown(name, factor.label, frame.columns)
+        functions |= {
+            getattr(node.func, "id", None) for node in nodes if isinstance(node, ast.Call)
+        }
+        _resolve_names(factor, nodes, side, frame, environment)
     if both := [name for name in side.variables if name in functions]:
         raise ValueError(
             f"The formula uses {listed(both)} as a column and as a function. Rename the column."
         )
     return side
+
+
+def _resolve_names(
+    factor: Factor,
+    nodes: list[ast.AST],
+    side: RightSide,
+    frame: pd.DataFrame,
+    environment: Mapping[str, Any],
+) -> None:
+    """Note what each name of a factor refers to: a column, an outside vector, or a constant."""
+    whole = nodes[1]
+    wrapped = whole.args[0] if _calls(whole, "C") else None  # type: ignore[attr-defined]
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    bound = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    plain = False
+    for node in nodes:
+        if (name := _column_named(node)) is None or name in bound:
+            continue
+        value = environment.get(name, np if name == "np" else None)
+        is_vector = isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (
+            len(frame),
+        )
+        builtin = hasattr(patsy.builtins, name) or hasattr(builtins, name)
+        must_be_column = node in (whole, wrapped) or (value is None and not builtin)
+        is_column = name in frame.columns or (
+            must_be_column and not is_vector and find_header(frame, name) is not None
+        )
+        if node not in called and (is_column or is_vector):
+            side.variables[name] = side.variables.get(name, True) and node is wrapped
+            factor.columns += [name] * (name not in factor.columns)
+            plain = plain or node in (whole, wrapped)
+            if not is_column:
+                side.outside[name] = value
+        elif node is whole or isinstance(value, pd.DataFrame):
+            raise _unknown(name, factor.label, frame)
+        elif value is not None and (node not in called or callable(value)):
+            side.namespace[name] = value
+        elif not builtin:
+            raise _unknown(name, factor.label, frame)
+    if not plain:
+        side.expressions.append(factor)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +21,8 @@ def _is_polars(data: Any) -> bool:
 
 def _from_polars(column: Any) -> pd.Series:
     """Convert without pyarrow, which `to_pandas` needs."""
+    if column.dtype.is_integer() and column.null_count():  # floats would merge large ones
+        return pd.Series(pd.array(column.to_list()), name=column.name)
     if column.dtype.is_numeric():
         return pd.Series(column.to_numpy(), name=column.name)
     if type(column.dtype).__name__ == "Enum":
@@ -32,6 +36,7 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if _is_polars(data):
+        data = data.collect() if hasattr(data, "collect") else data
         columns = data.get_columns() if hasattr(data, "get_columns") else [data]
         return pd.DataFrame({column.name: _from_polars(column) for column in columns})
     if isinstance(data, Mapping):
@@ -48,14 +53,65 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
     return frame.set_axis([f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
 
 
-def column_of(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
-    """Return the one column of that name."""
-    if name not in frame.columns:
-        raise ValueError(
-            f"{what} {name!r} is not a column of the data.{suggestion(name, frame.columns)} "
-            f"The columns are {listed(frame.columns, 12)}."
+def header_key(name: Any) -> str:
+    """Return a column's name without its spaces and letter case."""
+    return re.sub(r"[\s\ufeff\u200b]", "", unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def find_header(frame: pd.DataFrame, name: Any) -> Any:
+    """Return the header that equals a name, else the only one like it, else None."""
+    if name in frame.columns:
+        return name
+    alike = {x for x in frame.columns if isinstance(x, str) and header_key(x) == header_key(name)}
+    return alike.pop() if len(alike) == 1 and isinstance(name, str) else None
+
+
+def misreading(frame: pd.DataFrame, name: Any = None) -> str:
+    """Say how a frame that lacks a column seems to have been misread, if it does."""
+    key, headers = header_key(name), [str(x) for x in frame.columns]
+    for header in headers:
+        for separator, mark in (
+            ("';'", ";"),
+            ("'\\t'", "\t"),
+            ("'|'", "\\|"),
+            ("','", ","),
+            ("r'\\s+'", " +"),
+        ):
+            parts = [header_key(x.strip("\"'")) for x in re.split(mark, header.strip())]
+            alone = len(headers) == 1 and len(parts) > 2 and mark != " +"
+            if alone or (len(parts) > 1 and key in parts and (mark != " +" or len(headers) == 1)):
+                return (
+                    f" The header {header[:40]!r} holds several names, so the file was read with "
+                    f"the wrong separator: pass sep={separator}."
+                )
+    top = frame.head(20).reset_index() if frame.index.nlevels > 1 else frame.head(20)
+    for line, row in enumerate(top.itertuples(index=False), 1):
+        cells = [part for x in row if isinstance(x, str) for part in re.split("[;,\t|]", x)]
+        if name is not None and key in map(header_key, cells):
+            return (
+                f" That name stands in row {line} of the data, so the file was read with the wrong "
+                "header row: pass header= or skiprows=."
+            )
+    if headers and all(re.fullmatch(r"[-+\d.*\s]+", header) for header in headers):
+        return (
+            " The headers are numbers: if the file has no header row, pass header=None and names=."
         )
-    column = frame[name]
+    return ""
+
+
+def not_a_column(frame: pd.DataFrame, name: Any, otherwise: str = "") -> str:
+    """Say why a name may not be among the columns, and list these."""
+    if len(alike := [x for x in frame.columns if header_key(x) == header_key(name)]) > 1:
+        return f" It could mean any of {listed(alike)}: write one exactly."
+    cause = misreading(frame, name) or suggestion(name, frame.columns) + otherwise
+    return f"{cause} The columns are {listed(frame.columns, 12)}."
+
+
+def column_of(frame: pd.DataFrame, name: Any, what: str) -> pd.Series:
+    """Return the one column of that name, spaces and letter case aside."""
+    if (header := find_header(frame, name)) is None:
+        raise ValueError(f"{what} {name!r} is not a column of the data.{not_a_column(frame, name)}")
+    column = frame[header]
     if column.ndim > 1:
         raise ValueError(
             f"The data have {column.shape[1]} columns named {name!r}. Rename or drop one."
@@ -106,10 +162,11 @@ class Rows:
         """Keep some of the rows."""
         return Rows(self.index[rows], self.positions[rows], self.n_input, self.frame)
 
-    def align(self, values: Any, what: str) -> pd.Series:
+    def align(self, values: Any, what: str, partial: bool = False) -> pd.Series:
         """Return a value for each row, from a column name, a Series or an array.
 
-        A Series is matched by its index. An array may cover the input or just these rows.
+        A Series is matched by its index; with `partial`, rows that it lacks get NaN. An array may
+        cover the input or just these rows.
         """
         if isinstance(values, str):
             if self.frame is None:
@@ -117,6 +174,10 @@ class Rows:
                     f"{what} names the column {values!r}, but a saved model keeps only the "
                     f"columns that it uses. Pass the values: data[{values!r}]."
                 )
+            if partial and find_header(self.frame, values) is None:
+                late = f" For a column added since the model was made, pass data[{values!r}]."
+                cause = not_a_column(self.frame, values, late)
+                raise ValueError(f"{what} {values!r} is not a column of the data.{cause}")
             return self.column(values, what)
         if _is_polars(values):
             values = _from_polars(values).array
@@ -125,10 +186,11 @@ class Rows:
         if np.ndim(values) != 1:
             raise ValueError(f"{what} must be a column name, or have one value for each row.")
         if isinstance(values, pd.Series):
-            return self._by_label(values, what)
+            return self._by_label(values, what, partial)
         if len(values) not in (self.n_input, len(self.index)):
             raise ValueError(
                 f"{what} has {len(values)} values, but the data have {self.n_input} rows."
+                + " For some of the rows, pass a Series with their index." * partial
             )
         series = pd.Series(values)
         return series.iloc[self.positions] if len(values) == self.n_input else series
@@ -139,7 +201,7 @@ class Rows:
         column = column_of(self.frame, name, what)
         return column if self.index is self.frame.index else column.iloc[self.positions]
 
-    def _by_label(self, values: pd.Series, what: str) -> pd.Series:
+    def _by_label(self, values: pd.Series, what: str, partial: bool) -> pd.Series:
         if values.index.equals(self.index):
             return values
         if len(values) == self.n_input and values.index[self.positions].equals(self.index):
@@ -148,6 +210,12 @@ class Rows:
             found = values.index.get_indexer(self.index)
             if (found >= 0).all() and self.index.is_unique:
                 return values.iloc[found]
+            if partial and self.index.is_unique and (found >= 0).any():
+                # A renumbered index, as after dropna().reset_index(), would pair the wrong rows.
+                renumbered = values.index.equals(pd.RangeIndex(len(values)))
+                inside = self.frame is None or values.index.isin(self.frame.index).all()
+                if inside or not renumbered:
+                    return values.reindex(self.index)
         raise ValueError(
             f"The index of {what} does not match the data's. Give it the same index, or pass "
             "its .to_numpy() to match rows by position."

@@ -1,6 +1,6 @@
 """Turning a column of labels into codes, alike for fitting and prediction.
 
-Two values are one label when their `_key` is equal: 1, 1.0 and " 1" are, "a" and "A" are
+Two values are one label when their `key_of` is equal: 1, 1.0 and " 1" are, "a" and "A" are
 not. Blank text is missing.
 """
 
@@ -22,11 +22,12 @@ from ..engine._layout import Array
 
 _WHOLE = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.0*)?")
 _FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")
-_MISSING_WORDS = {"na", "n/a", "nan", "<na>", "#n/a", "null", "missing", ".", "?", "-", "--"}
-_MISSING_NUMBERS = {77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9998, 9999, 99999}
+_STRAY_MARKS = ".,;:!?*_'\"`´ "
+_LOOKALIKES = str.maketrans("‘’“”‐–—−", "''\"\"----", "\u200b\u200c\u200d\ufeff\xad")
+SAS_ZERO = 16.0**-65  # as pandas.read_sas reads a zero of an XPT file
 
 
-def _tidy(value: Any) -> Any:
+def tidy(value: Any) -> Any:
     """Return the label to print: trimmed text or a plain number. None if missing."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufSU":
         value = float(str(value)) if value.dtype == np.float32 else value.item()
@@ -37,14 +38,15 @@ def _tidy(value: Any) -> Any:
     if isinstance(value, Decimal):
         value = float(value)
     if isinstance(value, float):
+        value = 0.0 if value == SAS_ZERO else value
         return None if math.isnan(value) else int(value) if value.is_integer() else value
     return value
 
 
-def _key(label: Any) -> Any:
+def key_of(label: Any) -> Any:
     """Read text as a number only where nothing is lost: "01" and "1.10" stay text."""
     if not isinstance(label, str):
-        return label
+        return 0 if isinstance(label, float) and label == SAS_ZERO else label
     if _WHOLE.fullmatch(label):
         return int(label.partition(".")[0])
     if _FRACTION.fullmatch(label) and repr(float(label)) == label:
@@ -77,14 +79,14 @@ class Coded:
 
     def against(self, labels: list[Any], what: str) -> Array:
         """Return codes into a fitted model's labels."""
-        known = {_key(label): code for code, label in enumerate(labels)}
+        known = {key_of(label): code for code, label in enumerate(labels)}
         used = self.where(slice(None))
-        if unseen := [label for label in used.labels if _key(label) not in known]:
+        if unseen := [label for label in used.labels if key_of(label) not in known]:
             raise ValueError(
                 f"{what} has {listed(unseen)}, which the fitted model never saw; it knows "
                 f"{listed(labels, 10)}. Recode these values, or set them to missing (NaN)."
             )
-        codes = [known[_key(label)] for label in used.labels]
+        codes = [known[key_of(label)] for label in used.labels]
         return np.array([*codes, -1], dtype=code_type(len(labels)))[used.codes]
 
 
@@ -112,15 +114,15 @@ def code(column: pd.Series, what: str, raw: tuple[Array, Any] | None = None) -> 
     """Code a column: in a Categorical's own order, else sorted, numbers before text."""
     raw_codes, values = raw or factorize(column, what)
     declared = isinstance(column.dtype, pd.CategoricalDtype)
-    tidy = (
-        [_tidy(value) for value in np.asarray(values)]
+    tidied = (
+        [tidy(value) for value in np.asarray(values)]
         if values.dtype.kind == "f"
-        else [_tidy(value) for value in values]
+        else [tidy(value) for value in values]
     )
-    keys = [_key(label) for label in tidy]
-    all_text = all(isinstance(label, str | None) for label in tidy)
+    keys = [key_of(label) for label in tidied]
+    all_text = all(isinstance(label, str | None) for label in tidied)
     labels: dict[Any, Any] = {}
-    for key, label in zip(keys, tidy, strict=True):
+    for key, label in zip(keys, tidied, strict=True):
         if key is not None:
             labels.setdefault(key, label if all_text else key)
     order = list(labels)
@@ -138,38 +140,36 @@ def code(column: pd.Series, what: str, raw: tuple[Array, Any] | None = None) -> 
 
 def numbers_among(labels: list[Any]) -> list[Any]:
     """Return the labels that are numbers, or spell one, as numbers."""
-    return [key for key in map(_key, labels) if isinstance(key, Real)]
+    return [key for key in map(key_of, labels) if isinstance(key, Real)]
 
 
-def _missing_codes(labels: list[Any]) -> list[Any]:
-    """Find "NA" and the like, and numbers such as -9 or 99 that stand apart from the rest."""
-    found = [x for x in labels if isinstance(x, str) and x.casefold() in _MISSING_WORDS]
-    if len(labels) > 1 and set(labels) <= {"+", "-"}:
-        return []
-    numbers = numbers_among(labels)
-    odd = [x for x in numbers if abs(x) in _MISSING_NUMBERS or x in (-7, -8, -9) or math.isinf(x)]
-    usual = [x for x in numbers if x not in odd]
-    if usual or len(numbers) < len(labels):
-        low, high = min(usual, default=0), max(usual, default=0)
-        found += [x for x in odd if x < min(low, 0) - 3 or x > 2 * max(high, 0) + 5]
-    return found
+def is_word(label: Any) -> bool:
+    """Say whether a label neither is a number nor spells one."""
+    try:
+        float(label)
+    except (TypeError, ValueError):
+        return True
+    return False
 
 
-def warn_of_labels(coded: Coded, what: str) -> None:
-    """Point out labels that are probably not meant as categories of their own."""
-    if codes := _missing_codes(coded.labels):
-        warn(
-            f"{what} has the category {listed(codes)}, which looks like a missing-value code. "
-            "It is modelled as a real answer; if it means missing, replace it with NaN."
-        )
-    if coded.declared:
+def _bare(label: Any) -> str:
+    """Return a label without its case, the width of its letters, or marks at its ends."""
+    text = unicodedata.normalize("NFKC", str(label)).translate(_LOOKALIKES).casefold()
+    text = " ".join(text.split())
+    return text.rstrip(_STRAY_MARKS).lstrip(_STRAY_MARKS[2:]) or text
+
+
+def warn_of_twins(coded: Coded, what: str) -> None:
+    """Point out labels that are probably one label, spelt in two ways."""
+    spellings: dict[str, list[Any]] = {}
+    for label in [] if coded.declared else coded.labels:
+        spellings.setdefault(_bare(label), []).append(label)
+    if not (groups := [group for group in spellings.values() if len(group) > 1]):
         return
-    spellings: dict[str, list[str]] = {}
-    for label in coded.labels:
-        if isinstance(label, str):
-            spellings.setdefault(label.casefold(), []).append(label)
-    if twins := [label for group in spellings.values() if len(group) > 1 for label in group]:
-        warn(
-            f"{what} has labels that differ only in letter case: {listed(twins)}. They are kept "
-            "apart. Merge them with .str.lower(), or confirm them with .astype('category')."
-        )
+    by_case = all(len({str(label).casefold() for label in group}) == 1 for group in groups)
+    cause = "in letter case" if by_case else "by a stray mark, by spaces, or in width or case"
+    warn(
+        f"{what} has labels that differ only {cause}: {listed(x for y in groups for x in y)}. They "
+        f"are kept apart. Merge them with {'.str.lower()' if by_case else '.replace()'}, or "
+        "confirm them with .astype('category')."
+    )

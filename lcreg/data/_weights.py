@@ -15,6 +15,7 @@ from ..engine._layout import Array
 from ._covariates import as_numbers
 from ._frames import Rows
 from ._labels import Coded, code
+from ._missing_codes import MissingValues
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Weights:
                 f"{what} needs freq_weights that are whole numbers. Pass survey weights as "
                 "sample_weights."
             )
+        if self.kind == "freq" and self.raw.sum() > 2**53:
+            raise ValueError(
+                f"{what} cannot count {self.raw.sum():.3g} respondents: the limit on the sum of "
+                "freq_weights is 9e15."
+            )
 
 
 def _described(argument: str, values: Any) -> str:
@@ -53,8 +59,10 @@ def _described(argument: str, values: Any) -> str:
     return argument if name is None else f"{argument} ({name!r})"
 
 
-def read_weights(rows: Rows, freq_weights: Any, sample_weights: Any) -> Weights:
-    """Read and check whichever weights are given."""
+def read_weights(
+    rows: Rows, freq_weights: Any, sample_weights: Any, missing_values: MissingValues
+) -> Weights:
+    """Read and check whichever weights are given. A declared code becomes NaN."""
     if freq_weights is None and sample_weights is None:
         return Weights("none", np.ones(len(rows.index)))
     if freq_weights is not None and sample_weights is not None:
@@ -63,9 +71,13 @@ def read_weights(rows: Rows, freq_weights: Any, sample_weights: Any) -> Weights:
         )
     kind, given = ("freq", freq_weights) if sample_weights is None else ("sample", sample_weights)
     what = _described(f"{kind}_weights", given)
-    raw = as_numbers(rows.align(given, f"{kind}_weights"), what).copy()
+    column = rows.align(given, f"{kind}_weights")
+    name = f"{kind}_weights" if column.name is None else column.name
+    blanked = missing_values.blank(column, name, what)
+    raw = as_numbers(blanked, what).copy()
+    declared = (blanked.isna() & column.notna()).to_numpy()
     for fault, bad in (
-        ("missing", np.isnan(raw)),
+        ("missing", np.isnan(raw) & ~declared),
         ("infinite", np.isinf(raw)),
         ("negative", raw < 0),
     ):
@@ -73,14 +85,18 @@ def read_weights(rows: Rows, freq_weights: Any, sample_weights: Any) -> Weights:
             raise ValueError(
                 f"{what} is {fault} in {bad.sum()} rows, first at {listed(rows.index[bad], 3)}. "
                 "Correct these weights, or set them to 0 to leave the rows out."
+                + f" If {listed(np.unique(raw[bad]), 3)} means missing, list it in missing_values."
+                * (fault == "negative")
             )
-    weights = Weights(kind, raw)
-    if kind == "freq" and not weights.whole:
+    # Any small number may be a count, and a few strata make a few sampling weights.
+    if raw[~declared].max(initial=0) >= (999 if kind == "freq" else 99):
+        missing_values.warn_of_others(name, what, raw)
+    if kind == "freq" and (raw[~declared] % 1).any():
         warn(
             f"{what} has fractions, yet is read as counts of respondents. If these are survey "
             "weights, pass them as sample_weights, or the standard errors will be wrong."
         )
-    return weights
+    return Weights(kind, raw)
 
 
 @dataclass(frozen=True)

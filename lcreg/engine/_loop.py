@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ._layout import Array
-from ._parallel import checkpoint
+from ._parallel import checkpoint, watcher
 from ._rules import Method
 from ._steppers import Extrapolated, Hybrid, Plain, Stepper
 from ._table import Table
@@ -114,3 +114,5 @@ def iterate(
             converged = stepper.step()
             counts[active, stepper.kind] += 1
             iteration += 1
+            if report := watcher():
+                report(stepper.points[np.nan_to_num(stepper.value, nan=-np.inf).argmax()])

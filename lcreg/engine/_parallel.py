@@ -6,12 +6,13 @@ throughout, so results do not depend on `n_jobs`.
 
 from __future__ import annotations
 
+import multiprocessing
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -27,30 +28,7 @@ _BAR_DELAY = 3.0
 _PROCESS_START = 6.0
 _BACKENDS = {"heavy": {"prefer": "threads"}, "light": {}, "local": {"backend": "threading"}}
 _local = threading.local()
-
-
-class _OneBlasThread(ContextDecorator):
-    """Limit BLAS while any thread is inside; the last one out restores the setting.
-
-    Small products gain nothing from BLAS's threads, which go on spinning after them.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._depth = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._depth:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._depth += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._depth -= 1
-            if not self._depth:
-                self._limit.restore_original_limits()
+_blas_lock = threading.Lock()
 
 
 @cache
@@ -58,7 +36,28 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-one_blas_thread = _OneBlasThread()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Limit BLAS, whose threads gain nothing on small products and go on spinning after them.
+
+    The setting is the process's, and only the thread that made it can undo it. So one thread at a
+    time holds the limit, and the others, and nested calls, leave it alone.
+    """
+    if not _blas_lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _blas_lock.release()
+
+
+class _Bar(tqdm):
+    """A bar without tqdm's own process lock and monitoring thread, which would outlive it."""
+
+    monitor_interval = 0
+    _lock = threading.RLock()
 
 
 class _Job:
@@ -84,7 +83,7 @@ def _entered(job: _Job, in_task: bool) -> Iterator[None]:
     before = getattr(_local, "state", None)
     _local.state = job, in_task
     try:
-        with one_blas_thread:
+        with one_blas_thread():
             yield
     finally:
         _local.state = before
@@ -103,8 +102,8 @@ def workers(n_jobs: int | None, disp: bool | None = False, label: str = "") -> I
     bar = None
     if disp or (disp is None and _has_audience()):
         delay = 0 if disp else _BAR_DELAY
-        bar = tqdm(desc=label, total=0, unit="task", delay=delay, miniters=0, leave=bool(disp))
-    job = _Job(n_jobs, bar)
+        bar = _Bar(desc=label, total=0, unit="task", delay=delay, miniters=0, leave=bool(disp))
+    job, start_method = _Job(n_jobs, bar), multiprocessing.get_start_method(allow_none=True)
     if (n_jobs or joblib.parallel.get_active_backend()[1]) != 1:
         job.helper = ThreadPoolExecutor(1)
     try:
@@ -116,6 +115,8 @@ def workers(n_jobs: int | None, disp: bool | None = False, label: str = "") -> I
             job.helper.shutdown(wait=False)
         if bar is not None:
             bar.close()
+        if start_method is None:  # even a pool of threads fixes it, and the user could not set it
+            multiprocessing.set_start_method(None, force=True)
 
 
 def checkpoint() -> None:
@@ -125,6 +126,21 @@ def checkpoint() -> None:
         raise InterruptedError
     if job.bar is not None:
         job.bar.update(0)
+
+
+@contextmanager
+def watched(callback: Callable[[Any], None] | None) -> Iterator[None]:
+    """Have this thread's iterations report their points to a function."""
+    before, _local.callback = watcher(), callback
+    try:
+        yield
+    finally:
+        _local.callback = before
+
+
+def watcher() -> Callable[[Any], None] | None:
+    """Return the function that wants each iteration's point, if there is one."""
+    return getattr(_local, "callback", None)
 
 
 def both(function: Callable[..., None], first: tuple[Any, ...], second: tuple[Any, ...]) -> None:
@@ -149,6 +165,8 @@ def both(function: Callable[..., None], first: tuple[Any, ...], second: tuple[An
 
 
 def _task(job: _Job, function: Callable[..., T], arguments: tuple[Any, ...]) -> T:
+    if job.cancelled:  # before it touches BLAS's setting, which the caller has put back
+        raise InterruptedError
     with _entered(job, in_task=True):
         checkpoint()
         return function(*arguments)

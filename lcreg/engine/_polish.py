@@ -12,7 +12,7 @@ from scipy import linalg
 from ._derivatives import Slope, information, slope_at
 from ._layout import FLOOR, Array
 from ._loop import Run, iterate, levelled, rounding_error
-from ._parallel import checkpoint
+from ._parallel import checkpoint, watcher
 from ._rules import Method
 from ._separation import drawn_in
 from ._table import Table
@@ -109,6 +109,8 @@ def _newton(table: Table, method: Method, point: Array) -> tuple[Run, Slope]:
             break
         point, slope = trial, reached
         history.append(slope.value)
+        if report := watcher():
+            report(point)
     rounding, steps = rounding_error(table, point, slope.value), Counter(newton=len(history) - 1)
     path = levelled(np.array(history), rounding)  # the last steps differ by rounding only
     return Run(point, path, bool(score < _SMALL_SCORE), steps=steps, rounding=rounding), slope

@@ -102,7 +102,7 @@ class Covariance:
         covariance = right @ self.matrix @ right.T
         return rotated / values[kept], covariance * (np.nan if self._unusable(right).any() else 1)
 
-    @one_blas_thread
+    @one_blas_thread()
     def errors(self, jacobian: Any) -> Array:
         """Return just their standard errors, (m,)."""
         gradient = self._on_cells(jacobian)

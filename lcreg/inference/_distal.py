@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .._checks import MAX_CATEGORIES
-from ..data._covariates import as_numbers, check_levels, present, read_covariate
-from ..data._labels import Coded, code
+from ..data._covariates import as_numbers, check_levels, present, read_covariate, stray_text
+from ..data._labels import Coded, code, warn_of_twins
+from ..data._missing_codes import MissingValues
 from ..data._sample import Sample
 from ..engine._layout import Array
 from ._classification import Classification
@@ -20,11 +21,12 @@ from ._record import Fit
 
 
 def read_outcome(
-    column: pd.Series, categorical: bool | None
+    column: pd.Series, categorical: bool | None, missing_values: MissingValues
 ) -> tuple[Array, Array, list[Any] | None]:
     """Return a mask of the observed rows, their values (m, q), and the labels if categorical."""
     name = "outcome" if column.name is None else column.name
     what = f"Outcome {name!r}"
+    column = missing_values.blank(column, name, what)
     values: Array | Coded
     if categorical is None:
         values = read_covariate(name, column, False, "Outcome")
@@ -38,14 +40,19 @@ def read_outcome(
             raise ValueError(f"{what} has infinite values. Correct them, or set them to NaN.")
         if np.ptp(values[seen]) == 0:
             raise ValueError(f"{what} is constant in the rows used, so the classes cannot differ.")
+        missing_values.warn_of_others(name, what, values)
         return seen, values[seen, None], None
     values = values.where(seen)
+    if not categorical and stray_text(values, what):
+        check_levels(name, values, False, "Outcome")
     if len(values.labels) > MAX_CATEGORIES / 10:
         raise ValueError(
             f"{what} has {len(values.labels):,} categories, above the limit of 100. Group them, or "
             "if it holds numbers convert it with pd.to_numeric."
         )
-    check_levels(name, values, bool(categorical), "Outcome")
+    check_levels(name, values, True, "Outcome")
+    missing_values.warn_of_others(name, what, values)
+    warn_of_twins(values, what)
     return seen, np.eye(len(values.labels))[values.codes], values.labels
 
 

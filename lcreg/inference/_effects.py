@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._checks import listed, warn
 from ..data._covariates import level_column
 from ..data._sample import Sample
 from ..engine._features import row_blocks
-from ..engine._layout import Array, softmax
+from ..engine._layout import Array, log_softmax, softmax
 from ._averages import Average, AverageErrors
 from ._distributions import critical_value, logit_interval
 from ._prediction import prior_slopes
@@ -20,39 +23,136 @@ from ._record import Fit
 _MOST_STEPS = 20
 
 
-def _average_slope(coefs: Array, exog: Array, change: Array, weights: Array) -> Average:
-    """Average the priors' derivative along `change` (n, P)."""
+def _average_slope(coefs: Array, exog: Array, change: Array, weights: Array, log: bool) -> Average:
+    """Average the derivative of the priors, or of their logs, along `change` (n, P)."""
     n, p = coefs.shape
     values, gradient = np.empty((len(exog), n)), np.zeros((n * n, p))
     for rows in row_blocks(len(exog), n * n + p):
         share = (weights[rows] / weights.sum())[:, None]
         prior, pull = softmax(exog[rows] @ coefs.T, axis=1), change[rows] @ coefs.T
-        slopes = prior_slopes(prior)
-        own = prior * (pull - (prior * pull).sum(axis=1, keepdims=True))
-        bend = (
-            own[:, :, None] * (np.eye(n) - prior[:, None, :]) - prior[:, :, None] * own[:, None, :]
-        )
-        values[rows] = own
+        of_log = pull - (prior * pull).sum(axis=1, keepdims=True)
+        slopes = np.eye(n) - prior[:, None, :]  # of the logs, by the classes' scores
+        bend = np.broadcast_to(-(prior * of_log)[:, None, :], slopes.shape)
+        if not log:
+            bend = prior[:, :, None] * (bend + of_log[:, :, None] * slopes)
+            slopes = prior_slopes(prior)
+        values[rows] = of_log if log else prior * of_log
         gradient += bend.reshape(-1, n * n).T @ (exog[rows] * share)
         gradient += slopes.reshape(-1, n * n).T @ (change[rows] * share)
     return Average(values, weights @ values / weights.sum(), gradient.reshape(n, n, p))
 
 
-def design_with(sample: Sample, name: Any, values: Any) -> Array:
-    """Return the design of the rows used, with one covariate set to other values."""
-    covariates, levels = sample.covariates.copy(deep=False), sample.design.variables[name]
+def _average_log_prior(coefs: Array, exog: Array, weights: Array) -> Average:
+    values, share = log_softmax(exog @ coefs.T, axis=1), weights / weights.sum()
+    gradient = np.eye(len(coefs))[..., None] * (share @ exog) - (np.exp(values).T * share) @ exog
+    return Average(values, share @ values, gradient)
+
+
+def _with(sample: Sample, covariates: pd.DataFrame, name: Any, values: Any) -> pd.DataFrame:
+    """Return coded covariates with one of them set to other values."""
+    covariates, levels = covariates.copy(deep=False), _levels(sample, name)
     if levels is not None:
         values = level_column(np.full(len(covariates), levels.index(values)), levels)
     covariates[name] = values
-    return sample.design.matrix(covariates)
+    return covariates
 
 
-def _design_slope(sample: Sample, name: Any) -> Array:
-    """Differentiate the design by a numeric covariate, staying inside its range."""
-    x = sample.covariates[name].to_numpy()
-    step = 1e-5 * (np.clip(x, 1e-5 * x.std(), x.std()) if x.min() > 0 else x.std())
-    up, down = np.minimum(x + step, x.max()), np.maximum(x - step, x.min())
-    return (design_with(sample, name, up) - design_with(sample, name, down)) / (up - down)[:, None]
+def _levels(sample: Sample, name: Any) -> list[Any] | None:
+    levels = sample.design.variables[name]
+    return list(sample.covariates[name].cat.categories) if levels == [] else levels
+
+
+@dataclass(frozen=True)
+class _Place:
+    """Where effects are taken: the rows' covariates, and any design columns that are fixed."""
+
+    sample: Sample
+    at: str
+    covariates: pd.DataFrame
+    columns: dict[int, float]
+
+    @classmethod
+    def of(cls, sample: Sample, at: str, atexog: Any) -> _Place:
+        """Read `atexog`, whose keys are covariates, or design columns by name or position."""
+        names, variables = sample.design.names, sample.design.variables
+        if atexog is not None and not isinstance(atexog, Mapping):
+            if np.size(atexog) != len(names):
+                raise ValueError(
+                    f"atexog must be a dict, or one row of the design's {len(names)} columns. For "
+                    "several rows, call get_margeff for each."
+                )
+            atexog = dict(enumerate(np.ravel(atexog)))
+        given = dict(atexog or {})
+        if at == "zero":
+            given = {name: (_levels(sample, name) or [0])[0] for name in variables}
+        covariates, columns = sample.covariates, {}
+        for key, value in given.items():
+            by_position = (
+                isinstance(key, Integral)
+                and key not in variables
+                and -len(names) <= int(key) < len(names)
+            )
+            name = names[key] if by_position else key
+            if name in variables:
+                levels = _levels(sample, name)
+                if levels is not None and value not in levels:
+                    raise ValueError(
+                        f"atexog sets {name!r} to {value!r}, not one of {listed(levels)}."
+                    )
+                covariates = _with(sample, covariates, name, value if levels else float(value))
+            elif name in names:
+                columns[names.index(name)] = float(value)
+            else:
+                known = dict.fromkeys([*variables, *names])
+                raise ValueError(f"atexog has {key!r}, which is none of {listed(known, 12)}.")
+        return cls(sample, at, covariates, columns)
+
+    @property
+    def weights(self) -> Array:
+        """The weights of the rows that `reduce` leaves."""
+        return self.sample.weights.scaled if self.at == "overall" else np.ones(1)
+
+    def reduce(self, values: Array) -> Array:
+        """Keep all rows of (n, m) values, or just their mean or median."""
+        weights = self.sample.weights.scaled
+        if self.at == "median":
+            return np.array([[_median(column, weights) for column in values.T]])
+        return values if self.at == "overall" else np.average(values, axis=0, weights=weights)[None]
+
+    def design(self, name: Any = None, values: Any = None, free: Any = ()) -> Array:
+        """Return the rows' design, with one covariate changed. `free` columns are not fixed."""
+        own = self.covariates if name is None else _with(self.sample, self.covariates, name, values)
+        design = self.sample.design.matrix(own)
+        for j in self.columns.keys() - set(free):
+            design[:, j] = self.columns[j]
+        return design
+
+    def levels(self, name: Any, steps: list[Any]) -> Iterator[Array]:
+        """Yield the design at each step of a covariate. Its own columns move, even if fixed."""
+        every, free = range(len(self.sample.design.names)), set[int]()
+        for x in steps[1:] if self.columns else ():
+            moved = self.design(name, x, every) != self.design(name, steps[0], every)
+            free.update(np.flatnonzero(moved.any(axis=0)).tolist())
+        return (self.reduce(self.design(name, x, free)) for x in steps)
+
+    def slope(self, name: Any) -> Array:
+        """Differentiate the design by a numeric covariate, staying inside its range."""
+        seen, x = self.sample.covariates[name], self.covariates[name].to_numpy()
+        scale, every = seen.std(ddof=0), range(len(self.sample.design.names))
+        step = 1e-5 * (np.clip(x, 1e-5 * scale, scale) if seen.min() > 0 else scale)
+        up, down = (
+            np.minimum(x + step, np.fmax(x, seen.max())),
+            np.maximum(x - step, np.fmin(x, seen.min())),
+        )
+        change = self.design(name, up, every) - self.design(name, down, every)
+        return self.reduce(np.nan_to_num(change / (up - down)[:, None]))  # a filled gap stays put
+
+
+def _median(values: Array, weights: Array) -> float:
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    middle = [np.searchsorted(below, below[-1] / 2, side) for side in ("left", "right")]  # type: ignore[call-overload]
+    return float(values[order[middle]].mean())
 
 
 def _is_cut(sample: Sample, name: Any) -> bool:
@@ -87,8 +187,8 @@ def _is_cut(sample: Sample, name: Any) -> bool:
 def steps_of(sample: Sample, name: Any, dummy: bool = False) -> list[Any] | None:
     """Return the values that a covariate moves between, or None if it moves smoothly."""
     if (levels := sample.design.variables[name]) is not None:
-        return levels
-    values = np.unique(sample.covariates[name])
+        return levels or None
+    values = np.unique(sample.covariates[name].dropna())
     if (dummy and values.tolist() == [0, 1]) or (
         _is_cut(sample, name) and len(values) <= _MOST_STEPS
     ):
@@ -110,36 +210,32 @@ def _unsure(level: Average, errors: AverageErrors) -> Array:
 
 
 def marginal_effects(
-    sample: Sample, fit: Fit, at: str, dummy: bool, conditional: bool
+    sample: Sample, fit: Fit, at: str, method: str, atexog: Any, dummy: bool, conditional: bool
 ) -> Iterator[tuple[str, Array, Array]]:
     """Yield each covariate's label, effect (R,) and its errors."""
     sample.design.require_row_by_row()
-    coefs, weights = fit.coefs, sample.weights.scaled
+    place, coefs, log = _Place.of(sample, at, atexog), fit.coefs, method.startswith("ey")
     errors = AverageErrors(sample, fit, conditional or at != "overall")
-
-    def placed(design: Array) -> Array:
-        return design if at == "overall" else np.average(design, axis=0, weights=weights)[None]
-
-    share = weights if at == "overall" else np.ones(1)
-    for name in sample.design.variables:
+    average = _average_log_prior if log else Average.of_priors
+    for name, levels in sample.design.variables.items():
         if (steps := steps_of(sample, name, dummy)) is not None:
-            levels = (
-                Average.of_priors(coefs, placed(design_with(sample, name, x)), share) for x in steps
-            )
-            base = next(levels)
-            for step, level in zip(steps[1:], levels, strict=True):
+            found = (average(coefs, design, place.weights) for design in place.levels(name, steps))
+            base = next(found)
+            for step, level in zip(steps[1:], found, strict=True):
                 change = level - base
-                extra = _unsure(base, errors) + _unsure(level, errors)
+                extra = 0 if log else _unsure(base, errors) + _unsure(level, errors)
                 spread = np.sqrt(errors(change) ** 2 + extra)
                 yield f"{name}[{step} vs {steps[0]}]", change.mean, spread
-        elif _is_cut(sample, name):
+        elif levels is not None or _is_cut(sample, name):
             warn(
                 f"{name!r} has no marginal effect here: the formula cuts it into levels, so the "
                 "probabilities jump. Make those levels a column of the data to get their effects."
             )
-        elif np.ptp(sample.covariates[name].to_numpy()) > 0:
-            slope = placed(_design_slope(sample, name))
-            change = _average_slope(coefs, placed(sample.exog), slope, share)
+        elif sample.covariates[name].nunique() > 1:
+            slope = place.slope(name)
+            if method.endswith("ex"):
+                slope *= place.reduce(np.nan_to_num(place.covariates[[name]].to_numpy()))
+            change = _average_slope(coefs, place.reduce(place.design()), slope, place.weights, log)
             yield str(name), change.mean, errors(change)
 
 
@@ -153,6 +249,7 @@ def probability_curve(
     sample.require_data()
     sample.design.require_row_by_row()
     varying = [x for x in sample.design.variables if sample.covariates[x].nunique() > 1]
+    varying = [x for x in varying if sample.design.variables[x] != []]
     if not varying:
         raise ValueError("The model has no covariate to plot against.")
     name = varying[0] if name is None else name
@@ -162,8 +259,8 @@ def probability_curve(
     column = sample.covariates[name]
     grid = steps or np.linspace(column.min(), column.max(), 61).tolist()
     errors, found = AverageErrors(sample, fit), []
-    for x in grid:
-        level = Average.of_priors(fit.coefs, design_with(sample, name, x), sample.weights.scaled)
+    for design in _Place.of(sample, "overall", None).levels(name, grid):
+        level = Average.of_priors(fit.coefs, design, sample.weights.scaled)
         found.append((level.mean, errors(level)))
     means, spread = np.swapaxes(found, 0, 1)
     return name, grid, steps is None, means, spread

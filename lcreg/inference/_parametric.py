@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import require_drawable
 from ..engine._estep import class_priors
 from ..engine._features import row_blocks
 from ..engine._layout import Array, Items
@@ -23,6 +24,7 @@ _BUNDLE_TABLES = 25
 _NULL_STARTS = 4
 _LARGER_STARTS = 20
 _MOVES = 12
+_COUNTS_A_ROW = 100  # above this, it is quicker to draw counts than respondents
 
 Rng = np.random.Generator
 
@@ -42,16 +44,49 @@ def draw(items: Items, prior: Array, probs: Array, rng: np.random.Generator) -> 
     return classes, codes
 
 
+def _most_rows(table: Table) -> int:
+    """Bound the distinct rows of a table drawn like this one."""
+    cells = np.exp(min(np.log(table.items.sizes).sum(), 40))
+    return max(1, round(np.minimum(table.weights, cells).sum()))
+
+
+def require_drawable_table(table: Table, n_classes: int) -> None:
+    """Refuse a parametric bootstrap whose tables would not fit in memory."""
+    rows = min(table.total, n_classes * _most_rows(table))
+    remedy = "The frequency weights are too large for so many patterns; leave n_boot at 0."
+    require_drawable("The parametric bootstrap", rows, len(table.codes) + n_classes, remedy)
+
+
+def _draw_counts(
+    table: Table, prior: Array, probs: Array, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Split each row's count over the classes, then over each item's answers in turn.
+
+    Returns the row, the answers (J, m) and the count of each part.
+    """
+    split = rng.multinomial(np.rint(table.weights).astype(np.int64), prior)
+    rows, classes = np.nonzero(split)
+    counts, codes = split[rows, classes], table.codes[:0, rows]
+    for own in np.split(probs, table.items.first[1:], axis=1):
+        split = rng.multinomial(counts, (own / own.sum(axis=1, keepdims=True))[classes])
+        part, answers = np.nonzero(split)
+        rows, classes, counts = rows[part], classes[part], split[part, answers]
+        codes = np.vstack([codes[:, part], answers.astype(codes.dtype)])
+    return rows, codes, counts
+
+
 def _draw_table(table: Table, point: Array, rng: np.random.Generator) -> Table:
     """Draw new answers for every respondent, keeping covariates and missing answers."""
-    rows = np.repeat(np.arange(table.n_rows), np.rint(table.weights).astype(int))
-    prior = class_priors(table.covariates, point[:, : table.n_columns]).T[table.group[rows]]
-    _, codes = draw(table.items, prior, point[:, table.n_columns :], rng)
+    prior = class_priors(table.covariates, point[:, : table.n_columns]).T[table.group]
+    probs = point[:, table.n_columns :]
+    if table.total > _COUNTS_A_ROW * table.n_rows:
+        rows, codes, counts = _draw_counts(table, prior, probs, rng)
+    else:
+        rows = np.repeat(np.arange(table.n_rows), np.rint(table.weights).astype(int))
+        codes, counts = draw(table.items, prior[rows], probs, rng)[1], np.ones(len(rows))
     codes[table.codes[:, rows] < 0] = -1
-    codes = codes.astype(table.codes.dtype)
-    return Table(
-        table.items, codes, np.ones(len(rows)), table.group[rows], table.covariates
-    ).collapsed()
+    codes, weights = codes.astype(table.codes.dtype), counts.astype(float)
+    return Table(table.items, codes, weights, table.group[rows], table.covariates).collapsed()
 
 
 def _best_of_each(
@@ -85,7 +120,7 @@ def _in_bundles(
     seeds: Array,
     cells: int,
 ) -> Array:
-    size = max(1, min(_BUNDLE_TABLES, _BUNDLE_ROWS // table.n_rows, 400_000 // cells))
+    size = max(1, min(_BUNDLE_TABLES, _BUNDLE_ROWS // _most_rows(table), 400_000 // cells))
     tasks = [(table, *arguments, seeds[i : i + size]) for i in range(0, len(seeds), size)]
     return np.concatenate(spread(function, tasks, table.task_kind))
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import one_of
-from ..data._frames import as_frame
+from .._checks import one_of, warn
+from ..data._design import Design
+from ..data._frames import as_frame, find_header
+from ..data._missing_codes import MissingValues
 from ..data._parameters import class_index
 from ..data._sample import Sample
 from ..engine._estep import row_terms
@@ -48,6 +50,9 @@ def prior_errors(coefs: Array, exog: Array, covariance: Covariance) -> Array:
 
 def _new_rows(data: Any, names: list[Any], what: str, by_position: bool) -> pd.DataFrame:
     """Read a frame by its column names, a Series as one row, and an array by position."""
+    if by_position and isinstance(data, pd.DataFrame) and data.shape[1] == len(names):
+        numbered = list(data.columns) == list(range(len(names)))
+        return data.set_axis(names, axis=1) if numbered and set(names) != set(data) else data
     if isinstance(data, pd.Series):
         if (names and all(name in data.index for name in names)) or (
             data.name not in names and len(names) != 1
@@ -62,22 +67,40 @@ def _new_rows(data: Any, names: list[Any], what: str, by_position: bool) -> pd.D
                 f"{what} has {array.shape[1]} columns, but the model has {len(names)}."
             )
         return pd.DataFrame(array, columns=names)
+    if isinstance(data, np.ndarray) and not data.dtype.names:
+        raise TypeError(
+            f"{what} must be a DataFrame or a dict of the formula's columns. For rows of the "
+            "design itself, pass transform=False."
+        )
     return as_frame(data, what)
 
 
-def read_design(sample: Sample, exog: Any) -> tuple[pd.DataFrame, Array, Array]:
+def read_design(
+    sample: Sample, exog: Any, transform: bool = True
+) -> tuple[pd.DataFrame, Array, Array]:
     """Return new rows as a frame, the design of the complete ones, and a mask of these."""
-    design = sample.design
+    design = sample.design if transform else Design.of_columns(sample.design.names)
     frame = _new_rows(exog, list(design.variables), "exog", design.factors is None)
-    covariates, complete = design.read(frame)
+    covariates, complete = design.read(
+        frame, sample.missing_values if transform else MissingValues()
+    )
     return frame, design.matrix(covariates), complete
 
 
 def predict(
-    sample: Sample, coefs: Array, probs: Array, exog: Any, which: str, endog: Any = None
+    sample: Sample,
+    coefs: Array,
+    probs: Array,
+    exog: Any,
+    which: str | None,
+    endog: Any = None,
+    transform: bool = True,
 ) -> pd.DataFrame | pd.Series:
     """Return priors, posteriors or classes. Rows with a missing covariate get NaN."""
-    one_of("which", which, ("prior", "posterior", "class"))
+    unsaid, which = (
+        which is None,
+        one_of("which", which or "prior", ("prior", "posterior", "class")),
+    )
     if exog is None and endog is None:
         sample.require_data()
         index, design, codes = sample.rows.index, sample.exog, sample.codes
@@ -86,8 +109,17 @@ def predict(
         answers = (
             None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
         )
-        frame, design, complete = read_design(sample, answers if exog is None else exog)
+        frame, design, complete = read_design(sample, answers if exog is None else exog, transform)
         index = frame.index
+        answered = endog is not None or any(
+            find_header(frame, x) is not None for x in sample.categories
+        )
+        if unsaid and answered and not sample.has_covariates:
+            warn(
+                "The model has no covariates, so predict gives every row the class shares, "
+                "whatever "
+                'its answers. To use them, pass which="posterior" or which="class".'
+            )
         if which != "prior":
             answers = frame if answers is None else answers
             if len(answers) != len(frame):

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import require_covariance
 from ..data._sample import Sample
 from ..data._weights import Clusters
 from ..engine._derivatives import slope_at
-from ..engine._layout import Array
+from ..engine._layout import Array, Layout
 from ..engine._loop import ever_fell
 from ..engine._prior import Prior
 from ..engine._rules import RULES, Method
@@ -36,6 +37,7 @@ class Settings:
     assignment: str | None = None  # of a three-step fit
     step1_known: bool = False
     coef_prior: float | None = None
+    use_t: bool | None = None  # by default, with clusters
 
     @property
     def prior(self) -> Prior:
@@ -100,6 +102,7 @@ class Statistics:
     # These are found only when asked for, or before the rows go.
     table_null: TableNull | None = None
     spare_class: bool | None = None
+    llnull: float | None = None
 
     def reordered(self, order: Array) -> Statistics:
         """Return them with the classes in another order."""
@@ -143,15 +146,27 @@ class Fit:
     n_clusters: tuple[int, int]  # clusters and strata
     clusters: Clusters | None  # for a stepwise fit, of the measurement's rows
     measurement: Measurement | None = None
-    df: float = np.inf  # the design's degrees of freedom
+    residual_df: float = np.inf  # with clusters, the design's
     cautions: tuple[str, ...] = ()
     bread: Covariance | None = None  # the inverse information, if at hand; never saved
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F."""
+        return bool(self.n_clusters[0]) if self.settings.use_t is None else self.settings.use_t
+
+    @property
+    def df(self) -> float:
+        """Their degrees of freedom; infinite for the normal and chi-square."""
+        return self.residual_df if self.use_t else np.inf
 
     def inverse_information(self, sample: Sample) -> Covariance:
         """Return the inverse of the objective's observed information."""
         if self.bread is not None:
             return self.bread
         table, point = sample.table, self.point(sample)
+        size, remedy = table.layout(len(point)).size, "Use fewer classes, indicators or categories."
+        require_covariance(size, "an analysis that needs their covariance", remedy)
         return invert_information(table, point, slope_at(table, point, self.settings.prior))
 
     def point(self, sample: Sample) -> Array:
@@ -231,3 +246,11 @@ def design_df(clusters: Clusters | None, rows: Array | slice = slice(None)) -> f
         return np.inf
     used = np.unique(clusters.cluster[rows])
     return float(len(used) - len(np.unique(clusters.stratum[used])))
+
+
+def residual_df(
+    sample: Sample, n_classes: int, clusters: Clusters | None, rows: Array | slice = slice(None)
+) -> float:
+    """Return the degrees of freedom that t has, if it is used."""
+    size = Layout(sample.items, len(sample.design.names), n_classes).size
+    return max(sample.nobs - size, 0) if clusters is None else design_df(clusters, rows)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, whole_number
+from .._checks import listed, require_drawable, whole_number
 from ..data._labels import code
 from ..data._sample import Sample
 from ..engine._layout import Array, Items, softmax
@@ -61,7 +61,10 @@ def simulate_fit(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
-    missing = None
+    missing, columns = None, len(sample.categories) + sample.exog.shape[1] + len(fit.coefs)
+    if exog is None:
+        count = sample.nobs if nobs is None else whole_number("nobs", nobs, 1)
+        require_drawable("simulate", count, columns, "Pass a smaller nobs.")
     if exog is not None:
         if nobs is not None or keep_missing:
             raise ValueError("exog sets the rows: leave out nobs and keep_missing.")
@@ -72,7 +75,7 @@ def simulate_fit(
             )
         covariates = frame[list(sample.design.variables)]
     elif nobs is not None and not (sample.design.variables or keep_missing):
-        covariates = pd.DataFrame(index=range(whole_number("nobs", nobs, 1)))
+        covariates = pd.DataFrame(index=range(nobs))
         design = np.ones((nobs, 1))
     else:
         sample.require_data()
@@ -81,9 +84,7 @@ def simulate_fit(
             weights.require_whole("Simulating the fit's own rows")
             rows = np.repeat(np.arange(len(weights.raw)), weights.respondents.astype(int))
         else:
-            rows = rng.choice(
-                len(weights.raw), whole_number("nobs", nobs, 1), p=weights.raw / weights.raw.sum()
-            )
+            rows = rng.choice(len(weights.raw), nobs, p=weights.raw / weights.raw.sum())
         own_rows = nobs is None and weights.kind != "freq"
         index = sample.rows.index if own_rows else pd.RangeIndex(len(rows))
         covariates, design = sample.covariates.iloc[rows].set_axis(index), sample.exog[rows]

@@ -30,7 +30,7 @@ def _candidates(probs: Array, shares: Array) -> set[int]:
     return {int(shares.argmin()), int(min(pair, key=shares.item))}
 
 
-@one_blas_thread
+@one_blas_thread()
 def has_spare_class(sample: Sample, fit: Fit, design_effect: float) -> bool:
     """Say whether a short run without one of the classes reaches a lower (adjusted) BIC.
 

@@ -17,7 +17,7 @@ from ._diagnostics import table_fit
 from ._record import Fit, Statistics
 
 
-@one_blas_thread
+@one_blas_thread()
 def design_effect(sample: Sample, fit: Fit) -> float:
     """Return the factor by which weights and clusters multiply the scores' variance, on average.
 
@@ -41,7 +41,7 @@ def design_effect(sample: Sample, fit: Fit) -> float:
     return float((inverse * actual / root / root[:, None]).sum() / rank) if rank else 1.0
 
 
-@one_blas_thread
+@one_blas_thread()
 def statistics_of(sample: Sample, fit: Fit) -> Statistics:
     """Compute them from the rows."""
     table, point = sample.table, fit.point(sample)

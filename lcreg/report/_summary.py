@@ -90,10 +90,10 @@ def wald_panel(title: str, frame: pd.DataFrame, df: float) -> Panel:
 
 
 def design_note(df: float) -> list[str]:
-    """Say what the tests and intervals of a clustered fit refer to."""
+    """Say what the tests and intervals refer to, if not the normal."""
     note = (
-        f"Tests and intervals use t and the adjusted F on the design's {df:g} degrees of freedom "
-        "(clusters less strata)."
+        f"Tests and intervals use t and F on {df:.10g} degrees of freedom. With clusters, that is "
+        "their number less the strata, and F is adjusted for it."
     )
     return [note] * (df < np.inf)
 

@@ -76,6 +76,11 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
     return out.getvalue()
 
 
+def _cells(table: Any) -> list[list[str]]:
+    width = max(map(len, table), default=0)
+    return [[str(cell.data) for cell in row] + [""] * (width - len(row)) for row in table]
+
+
 class Panel(SimpleTable):
     """One table of text cells. The columns in `labels` hold words, and are set flush left."""
 
@@ -89,11 +94,49 @@ class Panel(SimpleTable):
         def clean(row: Sequence[Any]) -> list[str]:
             return [re.sub(r"[\x00-\x1f\x7f]", " ", str(cell)) for cell in row]
 
-        self.header = clean(header) if header else None
-        self.rows = [clean(row) for row in rows]
-        self.labels = labels
-        self.lines = [self.header, *self.rows] if self.header else self.rows
-        super().__init__(self.lines, title=clean([title])[0])
+        self.labels, self._has_header = labels, bool(header)
+        lines = [header, *rows] if header else rows
+        super().__init__([clean(row) for row in lines], title=clean([title])[0])
+
+    @classmethod
+    def of(cls, table: SimpleTable) -> Panel:
+        """Read any statsmodels table."""
+        if isinstance(table, Panel):
+            return table
+        lines = _cells(table)
+        headed = len(lines) > 1 and all(
+            "header" in str(x.datatype) or not str(x.data).strip() for x in table[0]
+        )
+        return cls(table.title or "", lines[0] if headed else None, lines[headed:])
+
+    @classmethod
+    def of_frame(cls, frame: pd.DataFrame, title: str, settings: dict[str, Any]) -> Panel:
+        """Format a frame as statsmodels' summary2 settings say."""
+
+        def text(x: Any) -> str:
+            if isinstance(x, tuple):
+                return " ".join(map(str, x))
+            return settings.get("float_format", "%.4f") % x if isinstance(x, float) else str(x)
+
+        skip = not settings.get("index", True)
+        rows = [[*map(text, row)][skip:] for row in frame.itertuples(name=None)]
+        header = ["", *map(text, frame.columns)][skip:] if settings.get("header", True) else None
+        return cls(title, header, rows)
+
+    @property
+    def lines(self) -> list[list[str]]:
+        """The cells as they are now, since statsmodels lets users edit them."""
+        return _cells(self)
+
+    @property
+    def header(self) -> list[str] | None:
+        """The names of the columns, if it has any."""
+        return _cells(self[:1])[0] if self._has_header else None
+
+    @property
+    def rows(self) -> list[list[str]]:
+        """The cells below the header."""
+        return self.lines[self._has_header :]
 
     def frame(self) -> pd.DataFrame:
         """Return the cells, by their first column and the header."""
@@ -169,9 +212,9 @@ class Panel(SimpleTable):
         if sum(widths) > 85 and widths[0] > 30:
             columns[0] = r"p{0.3\linewidth}"
         head = [_latex_row(self.header), r"\midrule"] if self.header else []
-        pieces = []
-        for start in range(0, max(len(self.rows), 1), _LATEX_ROWS):
-            body = map(_latex_row, self.rows[start : start + _LATEX_ROWS])
+        pieces, rows = [], self.rows
+        for start in range(0, max(len(rows), 1), _LATEX_ROWS):
+            body = map(_latex_row, rows[start : start + _LATEX_ROWS])
             lines = [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\toprule", *head, *body]
             lines += [r"\bottomrule", r"\end{tabular}"]
             if center:
@@ -198,12 +241,22 @@ class Summary(summary.Summary):
     """A statsmodels summary whose every format is escaped."""
 
     def __init__(self, panels: list[Panel], notes: Iterable[str] = ()) -> None:
-        self._panels = panels
         self.tables: list[Any] = panels
         self.extra_txt: Any = "\n".join(note.replace("\n", " ") for note in notes) or None
 
+    @property
+    def _panels(self) -> list[Panel]:
+        return [Panel.of(table) for table in self.tables]
+
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+    def add_table_params(
+        self, res: Any, yname: Any = None, xname: Any = None, **options: Any
+    ) -> None:
+        """Add a table of any results' `params`, under their own names."""
+        names = getattr(res.params, "index", None) if xname is None else xname
+        super().add_table_params(res, yname, None if names is None else list(names), **options)
 
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes below the tables."""
@@ -211,7 +264,7 @@ class Summary(summary.Summary):
 
     def as_text(self) -> str:
         """Return plain text."""
-        width = max(panel.natural_width() for panel in self._panels)
+        width = max((panel.natural_width() for panel in self._panels), default=WIDTH)
         parts = [panel.as_text(width) for panel in self._panels]
         notes = [
             textwrap.fill(f"[{i}] {note}", width, subsequent_indent="    ", break_on_hyphens=False)
@@ -227,10 +280,13 @@ class Summary(summary.Summary):
         ]
         return "\n".join([*(panel.as_html() for panel in self._panels), *notes])
 
-    def as_latex(self) -> str:
+    def as_latex(self, label: str = "") -> str:
         """Return LaTeX, which needs the booktabs package."""
         notes = [rf"{{\noindent\footnotesize {_latex(note)}\par}}" for note in self._notes()]
-        return "\n".join([*(panel.as_latex_tabular() for panel in self._panels), *notes])
+        tables = [panel.as_latex_tabular() for panel in self._panels]
+        return "\n".join(
+            [rf"\refstepcounter{{table}}\label{{{label}}}"] * bool(label) + tables + notes
+        )
 
     def as_csv(self) -> str:
         """Return comma-separated values."""
@@ -246,8 +302,52 @@ class Summary(summary.Summary):
 
 
 class FrameSummary(Summary, summary2.Summary):
-    """The same summary, with DataFrames of numbers as its `tables`."""
+    """The same summary, with DataFrames of numbers as its `tables`, and summary2's editing.
 
-    def __init__(self, plain: Summary, frames: list[pd.DataFrame]) -> None:
-        super().__init__(plain._panels, plain._notes())
-        self.tables = frames
+    `parts` pairs each frame with the panels that print it, for as long as it is not edited.
+    """
+
+    def __init__(
+        self,
+        parts: list[tuple[pd.DataFrame, list[Panel]]],
+        notes: list[str],
+        float_format: str | None = None,
+    ) -> None:
+        summary2.Summary.__init__(self)
+        self.extra_txt, self.title = notes, parts[0][1][0].title
+        self._own = [(frame, frame.copy(), panels) for frame, panels in parts]
+        self._reformatted = float_format is not None
+        self._settings: list[tuple[pd.DataFrame, dict[str, Any]]] = []
+        for frame, _ in parts:
+            self.add_df(frame, float_format=float_format or "%.4f")
+
+    def add_df(self, df: pd.DataFrame, *args: Any, **options: Any) -> None:
+        """Add a frame below the tables."""
+        summary2.Summary.add_df(self, df, *args, **options)
+        self._settings.append((df, self.settings[-1]))  # by identity, as `tables` may be cut
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add notes below the tables."""
+        self.extra_txt += etext
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt
+
+    def _printed(self, table: Any) -> list[Panel]:
+        if not isinstance(table, pd.DataFrame):
+            return [Panel.of(table)]
+        settings = next((own for frame, own in self._settings if frame is table), {})
+        for frame, original, panels in self._own:
+            if frame is table and panels and not self._reformatted and frame.equals(original):
+                return panels
+        return [Panel.of_frame(table, "", settings)] if len(table) else []
+
+    @property
+    def _panels(self) -> list[Panel]:
+        panels = [panel for table in self.tables for panel in self._printed(table)]
+        if panels and self.title:
+            first = panels[0]
+            own = first is self._own[0][2][0] or first.title in ("", self.title)
+            title = self.title if own else f"{self.title}: {first.title}"
+            panels[0] = Panel(title, first.header, first.rows, first.labels)
+        return panels

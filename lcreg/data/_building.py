@@ -1,0 +1,226 @@
+"""From the user's frames to the coded sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import listed, one_of, warn
+from ..engine._layout import Array
+from . import _formula
+from ._covariates import as_numbers, check_rank, check_width, present
+from ._frames import Rows, as_frame, column_of, find_header, misreading, repeated
+from ._indicators import check_indicators, read_indicator
+from ._labels import Coded, code_type, warn_of_twins
+from ._missing_codes import MissingValues
+from ._sample import DEFAULT_NAME, Sample
+from ._side import Side
+from ._weights import Weights, read_weights
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The options that say how to read the rows."""
+
+    missing: str
+    missing_values: MissingValues
+    freq_weights: Any
+    sample_weights: Any
+
+
+def _usable_rows(
+    answers: dict[Any, Coded], covariates: dict[Any, Array], weights: Weights, missing: str
+) -> tuple[Array, dict[str, float]]:
+    """Apply the `missing` policy. Return the rows kept, and those dropped by cause.
+
+    `covariates` marks the gaps of each factor of the formula.
+    """
+    kept = weights.raw > 0
+    gaps = [name for name, x in answers.items() if not present(x)[kept].all()]
+    gaps += [name for name, x in covariates.items() if x[kept].any()]
+    gaps += ["the weights"] * bool(np.isnan(weights.raw).any())
+    if gaps and missing == "raise":
+        raise ValueError(
+            f"There are missing values in {listed(gaps)}, and missing='raise'. Use missing='fiml' "
+            "to keep partly answered rows, or missing='drop'."
+        )
+    answered = np.zeros(len(kept), dtype=np.int32)
+    for coded in answers.values():
+        answered += present(coded)
+    causes = {"no answer": answered == 0, "missing covariate": np.zeros(len(kept), dtype=bool)}
+    for values in covariates.values():
+        causes["missing covariate"] |= values
+    if missing == "drop":
+        causes["missing answer"] = answered < len(answers)
+    dropped = {
+        "zero weight": float((weights.raw == 0).sum()),
+        "missing weight": float(np.isnan(weights.raw).sum()),
+    }
+    for cause, hit in causes.items():
+        dropped[cause] = float((weights.raw if weights.kind == "freq" else kept)[hit & kept].sum())
+        kept &= ~hit
+    dropped = {cause: count for cause, count in dropped.items() if count}
+    if not kept.any():
+        account = ", ".join(f"{count:g} with {cause}" for cause, count in dropped.items())
+        remedy = "Use missing='fiml' to keep partly answered rows. " * (missing == "drop")
+        columns = f"Missing values are in {listed(gaps)}." if gaps else "Check the weights."
+        raise ValueError(f"No usable rows are left ({account}). {remedy}{columns}")
+    return kept, dropped
+
+
+def _check_names(frame: pd.DataFrame, indicators: list[Any], covariates: Iterable[Any]) -> None:
+    if not indicators:
+        raise ValueError(
+            "There are no indicators. Pass indicators=[...], or list them on the left of the "
+            "formula: 'A + B + C ~ age'."
+        )
+    headers = [x if (header := find_header(frame, x)) is None else header for x in indicators]
+    if twice := repeated(headers):
+        raise ValueError(f"Indicator {listed(twice)} is listed twice. List each indicator once.")
+    if both := [x for x in covariates if x in indicators or x in headers]:
+        raise ValueError(
+            f"{listed(both)} is both an indicator and a covariate. Use it as one or the other."
+        )
+
+
+def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -> Sample:
+    missing, declared = reading.missing, reading.missing_values
+    one_of("missing", missing, ("fiml", "drop", "raise"))
+    weights = read_weights(rows, reading.freq_weights, reading.sample_weights, declared)
+    answers = {}
+    for name in indicators:
+        column = declared.blank(rows.column(name, "Indicator"), name, f"Indicator {name!r}")
+        answers[name] = read_indicator(name, column)
+    ticks = {name for name, x in answers.items() if len(x.labels) == 1 and not present(x).all()}
+    kept, dropped = _usable_rows(answers, side.gaps, weights, missing)
+    chosen: Any = slice(None) if kept.all() else kept
+    idle = ~(weights.raw > 0) & (weights.kind == "sample")
+    weights = replace(weights, raw=weights.raw[chosen])
+    counts = weights.raw if weights.kind == "freq" else None
+
+    answers = {name: coded.where(chosen) for name, coded in answers.items()}
+    covariates = side.where(chosen)
+    groups = [x.codes if isinstance(x, Coded) else x for x in covariates.values()]
+    few = [x for x in groups if len(pd.unique(x[:1000])) <= 12]
+    check_indicators(answers, ticks, few, rows.index[chosen] if counts is None else None)
+    frame, design, exog = side.design(np.flatnonzero(kept), covariates, weights)
+    has_constant = check_rank(exog, design.names)
+    for role, columns in (("Indicator", answers), ("Covariate", covariates)):
+        for name, values in columns.items():
+            declared.warn_of_others(name, f"{role} {name!r}", values, counts)
+            if isinstance(values, Coded):
+                warn_of_twins(values, f"{role} {name!r}")
+
+    categories = {name: coded.labels for name, coded in answers.items()}
+    dtype = code_type(max(map(len, categories.values())))
+    return Sample(
+        name=DEFAULT_NAME,
+        formula=None,
+        missing=missing,
+        categories=categories,
+        design=design,
+        dropped=dropped,
+        nobs=float(len(exog) if counts is None else counts.sum()),
+        has_constant=has_constant,
+        weights=weights,
+        rows=rows if kept.all() else rows.where(kept),
+        sampled=rows.where(kept | idle) if idle.any() else None,
+        codes=np.array([coded.codes for coded in answers.values()], dtype=dtype),
+        covariates=frame,
+        exog=exog,
+        missing_values=declared,
+    )
+
+
+def _all_rows(frame: pd.DataFrame, subset: Any = None) -> Rows:
+    rows = Rows.of(frame, subset)
+    if not len(rows.index):
+        raise ValueError("No usable rows: the data, or the subset, are empty.")
+    return rows
+
+
+def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
+    """Build a sample from indicators and a ready-made design."""
+    answers = as_frame(endog, "endog", "y")
+    if answers.shape[1] == 1 and "separator" in (cause := misreading(answers)):
+        raise ValueError(f"endog has a single column.{cause}")
+    covariates = {}
+    if exog is not None:
+        design = as_frame(exog, "exog", "x")
+        if len(design) != len(answers):
+            raise ValueError(f"endog has {len(answers)} rows but exog has {len(design)}.")
+        if not design.shape[1]:
+            raise ValueError("exog has no column. Pass exog=None for a model without covariates.")
+        check_width(design.shape[1])
+        if isinstance(exog, pd.DataFrame | pd.Series):
+            if not isinstance(endog, pd.DataFrame | pd.Series):
+                answers = answers.set_axis(design.index)
+            if not design.index.equals(answers.index):
+                raise ValueError(
+                    "The indexes of endog and exog differ. Give them the same rows in the same "
+                    "order, or pass exog.to_numpy() to match rows by position."
+                )
+        elif not isinstance(exog, Mapping) and not hasattr(exog, "columns"):
+            design = _named_as_in_statsmodels(design)
+        if answers.columns.dtype.kind == design.columns.dtype.kind == "i":
+            design = _named_as_in_statsmodels(design)  # both number their columns from 0
+        for name in design.columns:
+            what, column = f"Covariate {name!r}", column_of(design, name, "Covariate")
+            covariates[name] = as_numbers(reading.missing_values.blank(column, name, what), what)
+    # A weight column of endog is not an answer.
+    weights = reading.freq_weights, reading.sample_weights
+    weighting = [find_header(answers, name) for name in weights if isinstance(name, str)]
+    indicators = [name for name in answers.columns if name not in weighting]
+    _check_names(answers, indicators, covariates)
+    reading.missing_values.require_columns([*answers.columns, *covariates], all_known=False)
+    return _assemble(_all_rows(answers), indicators, Side.of_columns(covariates), reading)
+
+
+def _named_as_in_statsmodels(design: pd.DataFrame) -> pd.DataFrame:
+    ones = (design == 1).all().to_numpy() & (np.cumsum((design == 1).all().to_numpy()) == 1)
+    names = ["const" if one else f"x{n}" for one, n in zip(ones, np.cumsum(~ones), strict=True)]
+    return design.set_axis(names, axis=1)
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    subset: Any,
+    indicators: Iterable[Any] | None,
+    environment: Mapping[str, Any],
+    reading: Reading,
+) -> Sample:
+    """Build a sample from a formula and a frame."""
+    frame = as_frame(data, "data")
+    left, right = _formula.split(formula)
+    name = DEFAULT_NAME
+    if indicators is None:
+        indicators = left
+    elif isinstance(indicators, str | set | frozenset) or not isinstance(indicators, Iterable):
+        raise TypeError(f"indicators must be a list of column names, not {indicators!r}.")
+    elif len(left) > 1:
+        raise ValueError(
+            f"The formula lists {listed(left)} on its left, and indicators is given too. Use one "
+            "of the two; with indicators, the left side only names the latent variable."
+        )
+    elif left:
+        name = left[0]
+    indicators = [x.item() if isinstance(x, np.generic) else x for x in indicators]
+    parsed = _formula.parse(right, frame, environment)
+    _check_names(frame, indicators, [find_header(frame, x) or x for x in parsed.variables])
+    others = [getattr(x, "name", None) for x in (reading.freq_weights, reading.sample_weights)]
+    known = [*frame.columns, *parsed.outside, *others, "freq_weights", "sample_weights"]
+    reading.missing_values.require_columns(known, all_known=True)
+    rows = _all_rows(frame, subset)
+    side = Side.of_formula(parsed, rows, reading.missing_values)
+    sample = _assemble(rows, indicators, side, reading)
+    if left == [name] and name in frame.columns and name not in [*indicators, *parsed.variables]:
+        warn(
+            f"The left side of the formula only names the latent variable: the column {name!r} is "
+            f"not modelled. Write '~ {name}' to use it as a covariate, or list it in indicators."
+        )
+    return replace(sample, name=name, formula=formula)

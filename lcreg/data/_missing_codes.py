@@ -1,0 +1,222 @@
+"""Codes that stand for a missing value: those that the user declares, and those that look it.
+
+One rule serves indicators, covariates, outcomes and weights. It must stay silent on clean data,
+so each of its tests asks for a value that is typical of a code and also stands apart.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataMissingValue
+
+from .._checks import listed, suggestion, warn
+from ..engine._layout import Array
+from ._frames import header_key
+from ._labels import SAS_ZERO, Coded, code, is_word, key_of, tidy
+
+_WORDS = re.compile(
+    r"n/?a|nan|<na>|#n/a|null|missing( data)?|[.?*]|--?|\*{4,}|\.[a-z]|refus(ed|al)( to answer)?"
+    r"|(do ?n'?t|do not) know( ?/.*)?|dk(/.*)?|no (answer|response)|not (applicable|asked|stated)"
+    r"|not ascertained|inapplicable|iap|skipped( on web)?|(item )?legitimate skip(/na)?"
+    r"|non-?respon(se|dent)|(prefer|rather) not (to )?(say|answer)"
+)
+_NUMBERED = re.compile(r"^(\(?-?\d+[.):]|\.[a-z]:)\s*")  # as in "(-9) Refused"
+_SENTINEL = re.compile(r"9+[6-9]|7{2,}|8{2,}|9+\.9+")
+_FAR = 4  # times the spacing of the outermost real values
+_MANY = 12  # values, beyond which a column is no scale of answers
+
+
+def _far_above(values: Array, counts: Array, typical: Array) -> Array:
+    """Mark the `typical` values that lie beyond the sorted others, across a clear gap."""
+    real = ~typical
+    for i in np.flatnonzero(typical) if real.any() else ():
+        top = values[real][-5:]
+        spacing = np.ptp(top) / (len(top) - 1) if len(top) > 1 else 1
+        gap = values[i] - top[-1]
+        lone = counts[typical & ~real].sum() < 2 and len(values) > _MANY
+        real[i] = gap <= (10 * np.ptp(values[real]) if lone else _FAR * spacing)
+    return ~real
+
+
+def _sentinels(values: Array, counts: Array) -> Array:
+    """Mark 99, -999 and their like, far from the other values."""
+    typical = np.isinf(values)
+    for i in {*range(len(values))[:12], *range(len(values))[-12:]}:
+        typical[i] |= bool(_SENTINEL.fullmatch(f"{abs(values[i]):.12g}")) or -values[i] in (7, 8, 9)
+    high = _far_above(values, counts, typical & (values > 0))
+    return high | _far_above(-values[::-1], counts[::-1], (typical & (values < 0))[::-1])[::-1]
+
+
+def _is_run(values: Array) -> bool:
+    return len(values) > 0 and bool((np.diff(values) == 1).all())
+
+
+def _negatives(values: Array, counts: Array) -> Array:
+    """Mark -1 to -9 among positive answers, unless the scale itself passes through zero."""
+    negative, count = values < 0, dict(zip(values[:24].tolist(), counts.tolist(), strict=False))
+    below, rest = values[negative], values[~negative]
+    if not len(below) or not len(rest) or below[0] < -9 or (below % 1).any():
+        return negative & False
+    if len(values) > _MANY:  # a real lower tail thins out through zero
+        tail = [count.get(x, 0) for x in range(-3, 3)]
+        thins = min(tail[2:5]) > 0 and tail[2] <= 1.5 * tail[3] + 3 and tail[3] <= sum(tail[4:])
+        return negative & (counts[negative].sum() > 1 and not (thins or min(tail) > 0))
+    bipolar = np.array_equal(values, -values[::-1]) or (
+        _is_run(values) and -2 * below[0] > rest[-1]
+    )
+    return negative & (not bipolar and (_is_run(rest) or below[0] < -3))
+
+
+def _past_the_scale(values: Array, counts: Array) -> Array:
+    """Mark 7, 8 and 9 after a hole, above a short scale that ends abruptly."""
+    holes = np.flatnonzero(np.diff(values) != 1)
+    codes = np.arange(len(values)) > (holes[0] if len(holes) else len(values))
+    if not codes.any() or values[0] not in (0, 1) or not np.isin(values[codes], (7, 8, 9)).all():
+        return codes & False
+    last = holes[0]
+    wide, abrupt = values[last + 1] - values[last] > 3, counts[last] >= 10
+    return codes & (last > 0 and (wide or (abrupt and counts[codes].sum() > 1)))
+
+
+def _suspect_numbers(values: Array, counts: Array) -> Array:
+    found = np.zeros(len(values), dtype=bool)
+    for rule in (_sentinels, _negatives, _past_the_scale):
+        found[~found] = rule(values[~found], counts[~found])
+    # Only now that the small negative codes are out can a larger one stand apart, and conversely.
+    for rule in (_sentinels, _negatives) if found.any() else ():
+        found[~found] = rule(values[~found], counts[~found])
+    return found
+
+
+def _suspects(values: Array | Coded, counts: Array | None) -> dict[Any, float]:
+    """Return the values that look like codes, with their numbers of rows."""
+    if not isinstance(values, Coded):
+        seen = np.isfinite(values)
+        numbers, which = np.unique(values[seen], return_inverse=True)
+        sizes = np.bincount(which, None if counts is None else counts[seen])
+        found: Any = _suspect_numbers(numbers, sizes) if len(numbers) else []
+        return dict(zip(map(tidy, numbers[found]), sizes[found], strict=True))
+    labels, keys = values.labels, [key_of(label) for label in values.labels]
+    sizes = np.bincount(values.codes.astype(np.intp) + 1, counts, len(labels) + 1)[1:]
+    order = sorted((i for i, x in enumerate(keys) if isinstance(x, Real)), key=keys.__getitem__)
+    numbers = np.array([keys[i] for i in order], dtype=float)
+    hits = np.array(order)[_suspect_numbers(numbers, sizes[order])].tolist() if order else []
+    words = {i: x.casefold().replace("’", "'") for i, x in enumerate(keys) if isinstance(x, str)}
+    if len(labels) > 1 and re.fullmatch(r"[-+*]+", "".join(map(str, labels))):
+        return {}  # a scale of signs or stars
+    for i, word in words.items():
+        letter = len(word) == 1 and word.isalpha() and sizes[order].sum() > sizes.sum() / 2
+        if letter or _WORDS.fullmatch(word) or _WORDS.fullmatch(_NUMBERED.sub("", word)):
+            hits.append(i)
+    if len(order) < len(labels) / 2:  # bare codes that a file's value labels left out
+        typical = (i for i in order if keys[i] < 0 or _SENTINEL.fullmatch(f"{keys[i]:.12g}"))
+        hits += [i for i in typical if i not in hits]
+    return {labels[i]: sizes[i] for i in hits}
+
+
+def _counted(found: Mapping[Any, float]) -> str:
+    parts = [f"{listed([x])} ({n:,.0f} row{'s' * int(n != 1)})" for x, n in found.items()]
+    return ", ".join(parts[:8]) + f" and {len(parts) - 8} more" * (len(parts) > 8)
+
+
+def _as_list(values: Any) -> list[Any]:
+    many = isinstance(values, Iterable) and not isinstance(values, str | bytes)
+    found = [
+        x.string if isinstance(x, StataMissingValue) else x for x in (values if many else [values])
+    ]
+    if any(np.ndim(x) or isinstance(x, Mapping | set) for x in found):
+        raise TypeError(
+            "missing_values must be a list of values, or a dict of such lists by column name."
+        )
+    return [label for label in map(tidy, found) if label is not None]
+
+
+@dataclass(frozen=True)
+class MissingValues:
+    """The values that the user says are missing: in every column, and by column."""
+
+    everywhere: list[Any] = field(default_factory=list)
+    by_column: dict[Any, list[Any]] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, given: Any) -> MissingValues:
+        """Read the argument `missing_values`."""
+        if isinstance(given, Mapping):
+            return cls([], {name: _as_list(values) for name, values in given.items()})
+        return cls([] if given is None else _as_list(given))
+
+    def require_columns(self, columns: Iterable[Any], all_known: bool) -> None:
+        """Refuse a misspelt column. Unless `all_known`, others may be outcomes to come."""
+        columns = list(columns)
+        keys = set(map(header_key, columns))
+        for name in (name for name in self.by_column if header_key(name) not in keys):
+            if (near := suggestion(name, columns, 0.6 if all_known else 0.85)) or all_known:
+                raise ValueError(f"missing_values names {name!r}, which is not a column.{near}")
+
+    def _named(self, name: Any) -> list[Any] | None:
+        alike = [own for key, own in self.by_column.items() if header_key(key) == header_key(name)]
+        return self.by_column.get(name, alike[0] if len(alike) == 1 else None)
+
+    def blank(self, column: pd.Series, name: Any, what: str) -> pd.Series:
+        """Return a column with its declared codes, and Stata's own, as NaN."""
+        declared = {key_of(x) for x in self._named(name) or self.everywhere}
+        column = _without_stata_missings(column, what, declared)
+        if not declared:
+            return column
+        if column.dtype.kind in "iuf":
+            numbers: list[Any] = [x for x in declared if isinstance(x, Real)]
+            if column.dtype == np.float32:
+                numbers = list(np.array(numbers, np.float32))
+            if 0 in numbers:
+                numbers.append(SAS_ZERO)
+            return column.mask(column.isin(numbers))
+        coded = code(column, what)
+        hit = np.array([key_of(x) in declared for x in coded.labels] + [False])
+        if not hit[coded.codes].any():
+            return column
+        rest = [x for x, gone in zip(coded.labels, hit, strict=False) if not gone]
+        if any(map(is_word, coded.labels)) and not any(map(is_word, rest)):
+            # Only the codes kept these numbers from being read as numbers.
+            numbers = [
+                np.nan if gone else float(x)
+                for x, gone in zip([*coded.labels, "nan"], hit, strict=True)
+            ]
+            return pd.Series(np.array(numbers)[coded.codes], column.index, name=column.name)
+        return column.mask(hit[coded.codes])
+
+    def warn_of_others(
+        self, name: Any, what: str, values: Array | Coded, counts: Array | None = None
+    ) -> None:
+        """Point out the values that look like codes, unless the user says that they are real."""
+        if (named := self._named(name)) == [] or not (found := _suspects(values, counts)):
+            return
+        kind = "category" if isinstance(values, Coded) else "value"
+        codes = listed([*(named or self.everywhere), *found], 30)
+        warn(
+            f"{what} has the {kind} {_counted(found)}, which looks like a missing-value code, but "
+            "is used as it stands. To read it as NaN, pass "
+            f"missing_values={{{name!r}: [{codes}]}}; if it is real, say so with "
+            f"missing_values={{{name!r}: []}}."
+        )
+
+
+def _without_stata_missings(column: pd.Series, what: str, declared: set[Any]) -> pd.Series:
+    """Blank the objects that ``read_stata(convert_missing=True)`` leaves, which are never real."""
+    if column.dtype != object or "mixed" not in pd.api.types.infer_dtype(column):
+        return column
+    marks = pd.Series([x.string if isinstance(x, StataMissingValue) else None for x in column])
+    if marks.isna().all():
+        return column
+    if found := {x: n for x, n in marks.value_counts().items() if x not in {".", *declared}}:
+        warn(
+            f"{what} has Stata's extended missing values {_counted(found)}, which are read as "
+            "missing. List them in missing_values to confirm that."
+        )
+    return column.mask(marks.notna().to_numpy()).infer_objects()
