@@ -7,7 +7,7 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -46,6 +46,26 @@ def suggestion(name: Any, options: Iterable[Any], likeness: float = 0.6) -> str:
     known = {str(option).strip().casefold(): option for option in options}
     near = difflib.get_close_matches(str(name).casefold(), known, 1, likeness)
     return f" Did you mean {known[near[0]]!r}?" if near else ""
+
+
+# Arguments of statsmodels' discrete models that have no meaning here.
+_INSTEAD = {
+    **dict.fromkeys(("gtol", "pgtol", "xtol", "ftol", "avextol"), "Pass it as tol."),
+    "retall": "Pass a callback, or read mle_retvals['llf_history'].",
+    "warn_convergence": "Filter ConvergenceWarning with the warnings module.",
+    "drop_cols": "Leave them out of the formula.",
+    "hasconst": "A constant is always detected.",
+    "check_rank": "The rank is always checked.",
+    "yname_list": "The classes are numbered; yname names the latent variable.",
+}
+
+
+def refuse_others(function: Callable[..., Any], others: Iterable[str]) -> None:
+    """Refuse keyword arguments that a function lacks, and say what to use instead."""
+    for name in others:
+        known = inspect.signature(function).parameters
+        remedy = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, known)
+        raise TypeError(f"{function.__name__}() has no argument {name!r}.{remedy}")
 
 
 def one_of(name: str, value: Any, options: Iterable[str]) -> str:

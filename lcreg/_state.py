@@ -111,6 +111,8 @@ def _plain_index(index: pd.Index, live: bool) -> tuple[Any, ...]:
 
 def _plain(value: Any, live: bool) -> Any:
     """Encode a value. With `live`, functions stay themselves, for a copy in this process."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = pd.Timestamp(value) if value.dtype.kind == "M" else pd.Timedelta(value)
     if isinstance(value, np.generic):
         value = float(value) if value.dtype.kind == "f" else value.item()
     if value is None or type(value) in (bool, int, float, str, bytes):
@@ -120,7 +122,7 @@ def _plain(value: Any, live: bool) -> Any:
         return tag, {key: _plain(getattr(value, key), live) for key in _RECORDS[tag][1].split()}
     if isinstance(value, list):
         return [_plain(x, live) for x in value]
-    if isinstance(value, tuple):
+    if isinstance(value, tuple) and not hasattr(value, "_fields"):  # a named one is pickled
         return "tuple", _plain(list(value), live)
     if isinstance(value, dict):
         return "dict", _plain(list(value), live), _plain(list(value.values()), live)
@@ -146,7 +148,11 @@ def _plain(value: Any, live: bool) -> Any:
     if isinstance(value, pd.Interval):
         return "interval", _plain(value.left, live), _plain(value.right, live), value.closed
     if isinstance(value, pd.Timestamp):
-        return "timestamp", value.isoformat()
+        return (
+            "timestamp",
+            value.isoformat(),
+            getattr(value.tz, "key", getattr(value.tz, "zone", None)),
+        )
     if isinstance(value, pd.Timedelta):
         return "timedelta", value.isoformat()
     if isinstance(value, pd.Period):
@@ -193,7 +199,7 @@ _READERS: dict[str, Any] = {
     "levels": lambda codes, levels: pd.Categorical(level_column(codes, levels)),
     "frame": lambda length, columns: pd.DataFrame(columns, index=range(length)),
     "interval": pd.Interval,
-    "timestamp": pd.Timestamp,
+    "timestamp": lambda text, zone=None: pd.Timestamp(text, tz=zone),
     "timedelta": pd.Timedelta,
     "period": lambda text, frequency: pd.Period(text, _frequency(frequency)),
     "series": lambda values, index: pd.Series(values, index),

@@ -116,7 +116,9 @@ class LCRegression(LikelihoodModel):
         freq_weights: Any = None,
         sample_weights: Any = None,
         missing_values: Any = None,
+        **others: Any,
     ) -> None:
+        _checks.refuse_others(LCRegression, others)
         n_classes = _checks.class_count(n_classes)
         declared = MissingValues.read(missing_values)
         reading = _building.Reading(missing, declared, freq_weights, sample_weights)
@@ -136,6 +138,7 @@ class LCRegression(LikelihoodModel):
         sample_weights: Any = None,
         missing_values: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
+        **others: Any,
     ) -> LCRegression:
         """Make a model from a formula and a frame.
 
@@ -162,6 +165,7 @@ class LCRegression(LikelihoodModel):
         -------
         LCRegression
         """
+        _checks.refuse_others(cls.from_formula, others)
         n_classes = _checks.class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
         declared = MissingValues.read(missing_values)
@@ -264,6 +268,10 @@ class LCRegression(LikelihoodModel):
         gradient = slope_at(self._sample.table, self._point(params)).gradient
         return self._unwhitened(gradient.flat[self._layout.cells()][:, None])[:, 0]
 
+    def loglike_and_score(self, params: Any) -> tuple[float, Array]:
+        """Return :meth:`loglike` and :meth:`score`."""
+        return self.loglike(params), self.score(params)
+
     def score_obs(self, params: Any) -> Array:
         """Return each row's weighted score, rows by parameters; they sum to :meth:`score`."""
         if not self._has_scores:
@@ -324,6 +332,7 @@ class LCRegression(LikelihoodModel):
         skip_hessian: bool = False,
         rng: Any = 0,
         n_jobs: int | None = None,
+        **others: Any,
     ) -> LCRegressionResults:
         """Estimate all parameters together by maximum likelihood.
 
@@ -390,6 +399,7 @@ class LCRegression(LikelihoodModel):
         LCRegressionResults
             The classes are numbered from 1 by falling share.
         """
+        _checks.refuse_others(self.fit, others)
         sample = self._sample
         settings = _fitting.read_settings(
             sample,

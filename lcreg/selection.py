@@ -154,7 +154,7 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     defaults = {
         name: x.default
         for name, x in known.items()
-        if name not in ("self", "start_params", "callback")
+        if name not in ("self", "start_params", "callback", "others")
     }
     for name in options.keys() - defaults.keys():
         raise TypeError(

@@ -12,6 +12,7 @@ from lcreg import LCRegression
 
 SCORE = {"p": 1.0, "q": 2.0, "r": 7.0}
 LOOKUP = pd.Series(SCORE)
+CUTOFF = np.datetime64("2020-06-01")
 CONTRAST = patsy.Treatment("q")
 
 TERMS = [
@@ -53,6 +54,11 @@ TERMS = [
     "bs(age, df=4) + standardize(x)",
     "np.column_stack([x, age])",
     "0 + g:x",
+    "np.log(age) + gap",
+    "I(age ** 2) + text_gap + I(bit + 1):x",
+    "np.log(x).where(x > 0) + g.map(SCORE)",
+    "I(single >= 0.3) + I(single == 0.1)",
+    "I(day > CUTOFF) + zoned.dt.hour",
 ]
 
 
@@ -66,6 +72,8 @@ def data(survey_master):
         flag=d["w"] > 1,
         level=pd.Categorical(d["g"], ["r", "q", "p"], ordered=True),
         day=pd.Timestamp("2020-01-01") + pd.to_timedelta(d.index, "D"),
+        single=(d["psu"] % 7 / 10).astype("float32"),
+        zoned=pd.date_range("2020-03-01", periods=900, freq="420min", tz="America/New_York"),
         email="u" + d.index.astype(str),
     ).set_axis(d.index[::-1])
 
@@ -119,6 +127,31 @@ def test_a_comparison_that_fills_gaps_is_warned_of(data):
     with pytest.warns(UserWarning, match="225 rows where 'gap' is missing"):
         assert model_of("I(gap > 0)", data).nobs == 900
     assert model_of("I(gap > 0)", data.astype({"gap": "Float64"})).nobs == 675
+
+
+def test_an_expression_on_padded_labels_is_warned_of(data):
+    with pytest.warns(UserWarning, match="'q '.*see as 'q'"):
+        assert model_of("g.map(SCORE)", data.assign(g=data["g"] + " ")).nobs == 900
+
+
+def test_a_gap_filled_from_the_sample_is_not_applied_to_new_rows(data):
+    model = model_of("text_gap.fillna(text_gap.mode()[0])", data[2:])
+    with pytest.raises(ValueError, match="depends on the whole sample"):
+        model.predict(np.zeros(model.k_params), data)
+
+
+def test_simulated_rows_give_the_same_design(data):
+    formula = "g.map(SCORE) + text_gap.fillna('none') + day.dt.year + I(bit & flag)"
+    res = model_of(formula, data).fit(n_starts=1)
+    assert_allclose(model_of(formula, res.simulate(rng=0)).exog, res.model.exog)
+
+
+def test_remove_data_keeps_no_label_that_names_a_respondent(data):
+    res = model_of("email.str.endswith('1')", data.astype({"email": "category"})).fit(n_starts=1)
+    expected = res.predict()
+    res.remove_data()
+    assert b"u899" not in pickle.dumps(res)
+    assert_allclose(res.predict(data), expected)
 
 
 def test_effects_pass_through_such_terms(data):

@@ -78,7 +78,7 @@ def test_a_labelled_number_is_named(make, survey):
     assert len(make("~ age", survey, missing_values=["80 or older"]).exog_names) == 2
 
 
-@pytest.mark.parametrize("twin", ["lo.", "ｌｏ", "'lo'", "l\u200bo", "Lo!"])
+@pytest.mark.parametrize("twin", ["lo.", "ｌｏ", "'lo'", "l\u200bo", "Lo!", "<b>lo</b>", "l\no"])
 def test_labels_that_differ_by_a_stray_mark(make, survey, twin):
     with pytest.warns(UserWarning, match="'a' has labels that differ only by a stray mark"):
         make(data=survey.assign(a=survey["a"].mask(survey.index == 1, twin)))

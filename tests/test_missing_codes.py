@@ -17,10 +17,15 @@ CODES = [
     [-9, -8, -7, -6, -4],
     [-1],
     [-99, 999],
+    [-100, -98, -97],
+    [666, 888, 999],
+    [-10, -9, -1],
+    [9995, 9997],
     ["*"],
     ["d", "i", "n"],
     [".a", ".b"],
     ["Don’t know", "REFUSED", "No answer", "IAP", "(-9) Missing"],
+    ["8 Don't know", "Refused/DK", "DK (vol.)"],
 ]
 
 
@@ -30,7 +35,7 @@ def spoiled(column, codes):
     return pd.Series(values, column.index)
 
 
-@pytest.mark.parametrize("codes", [*CODES, [7, 9]], ids=str)
+@pytest.mark.parametrize("codes", [*CODES, [7, 9], [6, 8, 9], [94, 97, 98], [-70, -80]], ids=str)
 def test_codes_in_an_indicator(make, survey, codes):
     data = survey.assign(b=spoiled(survey["b"], codes))
     with pytest.warns(UserWarning, match="'b' has the category") as caught:

@@ -74,6 +74,8 @@ def test_what_has_no_meaning_is_refused_with_a_pointer(res):
         res.model.fit_regularized()
     with pytest.raises(NotImplementedError, match="atexog"):
         res.get_margeff("all")
+    with pytest.raises(TypeError, match="Pass it as tol"):
+        res.model.fit(method="bfgs", gtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["dydx", "eydx"])
@@ -120,6 +122,7 @@ def test_atexog_by_name_reaches_every_term(make, survey):
 def test_predicting_from_the_design(res):
     exog = res.model.exog[:5]
     assert_allclose(res.predict(exog, transform=False), res.predict()[:5])
+    assert_allclose(res.predict(exog, False), res.predict(which="mean")[:5])
     assert_allclose(res.model.predict(res.params, exog), res.predict()[:5])
     with pytest.raises(TypeError, match="transform=False"):
         res.predict(exog)

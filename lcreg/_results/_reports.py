@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .._checks import refuse_others
 from ..inference import _distributions, _effects
 from ..report import _plots, _summary
 from ..report._tables import FrameSummary, Summary
@@ -50,6 +51,7 @@ class Reports(Effects):
         title: str | None = None,
         yname: str | None = None,
         xname: Any = None,
+        **others: Any,
     ) -> Summary:
         """Summarize the fit, the coefficients, the class shares and the item probabilities.
 
@@ -69,6 +71,7 @@ class Reports(Effects):
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
         """
+        refuse_others(self.summary, others)
         return _summary.summarize(
             self._sample if yname is None else replace(self._sample, name=yname),
             self._fit,

@@ -170,7 +170,9 @@ def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
             design = _named_as_in_statsmodels(design)  # both number their columns from 0
         for name in design.columns:
             what, column = f"Covariate {name!r}", column_of(design, name, "Covariate")
-            covariates[name] = as_numbers(reading.missing_values.blank(column, name, what), what)
+            if name != "const":
+                column = reading.missing_values.blank(column, name, what)
+            covariates[name] = as_numbers(column, what)
     # A weight column of endog is not an answer.
     weights = reading.freq_weights, reading.sample_weights
     weighting = [find_header(answers, name) for name in weights if isinstance(name, str)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from collections import OrderedDict
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,12 @@ import pandas as pd
 import patsy
 
 from ..engine._layout import Array
-from ._covariates import as_numbers, check_finite, check_width, level_column
+from ._covariates import MAX_TEXT_LEVELS, as_numbers, check_finite, check_width, level_column
 from ._formula import RightSide
 from ._frames import column_of
 from ._labels import code, key_of
 from ._missing_codes import MissingValues
-from ._terms import Factor, Inputs
+from ._terms import Factor, Inputs, restored
 
 _KEEP_ALL = patsy.NAAction(NA_types=[])
 
@@ -175,8 +176,9 @@ class Design:
             return self
         rows = {0, len(exog) // 2, len(exog) - 1}
         for name in (name for name, levels in self.variables.items() if levels is None):
-            values = covariates[name].to_numpy()  # the first gap, if there is one, counts as both
-            rows |= {values.argmin(), *np.argsort(values)[[0, np.isfinite(values).sum() - 1]]}
+            values = covariates[name].fillna(covariates[name].mean()).to_numpy()
+            rows |= {values.argmin(), values.argmax()}
+        rows |= {gaps.argmax() for _, gaps in covariates.isna().items()}
         try:
             same = all(
                 np.allclose(
@@ -201,20 +203,33 @@ class Design:
             )
 
     def without_rows(self, n_rows: int) -> Design:
-        """Forget the formula's constants that may hold a value for each respondent."""
+        """Forget the formula's constants and labels that may hold a value for each respondent."""
+        many = max(n_rows / 2, 20)
 
         def may_hold_rows(value: Any) -> bool:
             if isinstance(value, Mapping | list | tuple | set):
                 parts = value.values() if isinstance(value, Mapping) else value
-                return len(value) >= max(n_rows, 20) or any(map(may_hold_rows, parts))
+                return len(value) >= many or any(map(may_hold_rows, parts))
             shape = getattr(value, "shape", ())
-            return isinstance(shape, tuple) and max(shape, default=0) >= max(n_rows, 20)
+            return isinstance(shape, tuple) and max(shape, default=0) >= many
 
         namespace = {
             alias: Reference("") if may_hold_rows(value) else value
             for alias, value in self.namespace.items()
         }
-        return replace(self, namespace=namespace if self.row_by_row else {})
+        factors = deepcopy(self.factors)
+        for name, kind in (x for own in factors or [] for x in (own.get("types") or {}).items()):
+            if self.variables[name] == [] or len(kind.get("levels") or []) > MAX_TEXT_LEVELS:
+                kind["levels"] = None
+        return replace(self, factors=factors, namespace=namespace if self.row_by_row else {})
+
+    def as_given(self, covariates: pd.DataFrame) -> pd.DataFrame:
+        """Return coded covariates in the types that the formula's expressions need."""
+        covariates = covariates.copy(deep=False)
+        types = {k: x for own in self.factors or [] for k, x in (own.get("types") or {}).items()}
+        for name, kind in types.items():
+            covariates[name] = restored(covariates[name], kind)
+        return covariates
 
     def _gaps(self, covariates: pd.DataFrame) -> Array:
         """Mark the rows in which a term is missing."""

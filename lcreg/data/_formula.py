@@ -159,6 +159,13 @@ def _resolve_names(
     called = {node.func for node in nodes if isinstance(node, ast.Call)}
     bound = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    lookups = {
+        argument
+        for node in nodes
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "attr", "") in ("map", "replace", "isin")
+        for argument in node.args
+    }
     plain = False
     for node in nodes:
         if (name := _column_named(node)) is None or name in bound:
@@ -167,6 +174,7 @@ def _resolve_names(
         is_vector = isinstance(value, np.ndarray | pd.Series | list) and np.shape(value) == (
             len(frame),
         )
+        is_vector = is_vector and node not in lookups
         builtin = hasattr(patsy.builtins, name) or hasattr(builtins, name)
         must_be_column = node in (whole, wrapped) or (value is None and not builtin)
         is_column = name in frame.columns or (

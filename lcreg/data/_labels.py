@@ -23,7 +23,8 @@ from ..engine._layout import Array
 _WHOLE = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.0*)?")
 _FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")
 _STRAY_MARKS = ".,;:!?*_'\"`´ "
-_LOOKALIKES = str.maketrans("‘’“”‐–—−", "''\"\"----", "\u200b\u200c\u200d\ufeff\xad")
+_LOOKALIKES = str.maketrans("‘’“”‐–—−", "''\"\"----")
+_UNSEEN = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^<>]*>|&nbsp;|[\s\x00-\x1f\u200b-\u200d\ufeff\xad]")
 SAS_ZERO = 16.0**-65  # as pandas.read_sas reads a zero of an XPT file
 
 
@@ -153,9 +154,9 @@ def is_word(label: Any) -> bool:
 
 
 def _bare(label: Any) -> str:
-    """Return a label without its case, the width of its letters, or marks at its ends."""
+    """Return a label without its case, spaces, markup, width, or marks at its ends."""
     text = unicodedata.normalize("NFKC", str(label)).translate(_LOOKALIKES).casefold()
-    text = " ".join(text.split())
+    text = _UNSEEN.sub("", text)
     return text.rstrip(_STRAY_MARKS).lstrip(_STRAY_MARKS[2:]) or text
 
 

@@ -23,66 +23,72 @@ from ._labels import SAS_ZERO, Coded, code, is_word, key_of, tidy
 
 _WORDS = re.compile(
     r"n/?a|nan|<na>|#n/a|null|missing( data)?|[.?*]|--?|\*{4,}|\.[a-z]|refus(ed|al)( to answer)?"
-    r"|(do ?n'?t|do not) know( ?/.*)?|dk(/.*)?|no (answer|response)|not (applicable|asked|stated)"
-    r"|not ascertained|inapplicable|iap|skipped( on web)?|(item )?legitimate skip(/na)?"
-    r"|non-?respon(se|dent)|(prefer|rather) not (to )?(say|answer)"
+    r"|(do ?n'?t|do not) know|dk|can'?t choose|no (answer|response)|inapplicable|iap"
+    r"|not (applicable|asked|stated|ascertained|in universe)|skipped( on web)?"
+    r"|(item )?legitimate skip|non-?respon(se|dent)|(prefer|rather) not (to )?(say|answer)"
+    r"|declined? to answer"
 )
-_NUMBERED = re.compile(r"^(\(?-?\d+[.):]|\.[a-z]:)\s*")  # as in "(-9) Refused"
+_TRIMMINGS = re.compile(r"^(\(?-?\d+[.):]?|\.[a-z]:)\s+|\s*(\(.*\)|[/;].*)$")  # "(-9) DK (vol.)"
 _SENTINEL = re.compile(r"9+[6-9]|7{2,}|8{2,}|9+\.9+")
+_SIBLING = re.compile(r"9+\d|5{2,}|6{2,}")  # which are codes beside a sentinel, or very far out
 _FAR = 4  # times the spacing of the outermost real values
 _MANY = 12  # values, beyond which a column is no scale of answers
 
 
-def _far_above(values: Array, counts: Array, typical: Array) -> Array:
-    """Mark the `typical` values that lie beyond the sorted others, across a clear gap."""
-    real = ~typical
-    for i in np.flatnonzero(typical) if real.any() else ():
-        top = values[real][-5:]
+def _detached(values: Array, counts: Array, below_zero: bool = False) -> Array:
+    """Mark the highest values, if they are typical of codes and lie across a clear gap."""
+    first, sure = len(values), False
+    for i in range(len(values) - 1, 0, -1):
+        text = f"{values[i]:.12g}"
+        typical = _SENTINEL.fullmatch(text) or text == "inf" or (below_zero and text in "789")
+        if not (typical or _SIBLING.fullmatch(text) or (below_zero and text == "100")):
+            break
+        sure, top = sure or bool(typical), values[max(i - 5, 0) : i]
         spacing = np.ptp(top) / (len(top) - 1) if len(top) > 1 else 1
-        gap = values[i] - top[-1]
-        lone = counts[typical & ~real].sum() < 2 and len(values) > _MANY
-        real[i] = gap <= (10 * np.ptp(values[real]) if lone else _FAR * spacing)
-    return ~real
+        clear = _FAR * spacing if sure else 5 * _FAR * spacing
+        if counts[i:].sum() < 2 and (len(values) > _MANY or not sure):
+            clear = 10 * np.ptp(values[:i])
+        if values[i] - top[-1] > clear:
+            first = i
+    return np.arange(len(values)) >= first
 
 
 def _sentinels(values: Array, counts: Array) -> Array:
     """Mark 99, -999 and their like, far from the other values."""
-    typical = np.isinf(values)
-    for i in {*range(len(values))[:12], *range(len(values))[-12:]}:
-        typical[i] |= bool(_SENTINEL.fullmatch(f"{abs(values[i]):.12g}")) or -values[i] in (7, 8, 9)
-    high = _far_above(values, counts, typical & (values > 0))
-    return high | _far_above(-values[::-1], counts[::-1], (typical & (values < 0))[::-1])[::-1]
+    return _detached(values, counts) | _detached(-values[::-1], counts[::-1], True)[::-1]
 
 
-def _is_run(values: Array) -> bool:
-    return len(values) > 0 and bool((np.diff(values) == 1).all())
+def _is_even(values: Array) -> bool:
+    return len(set(np.diff(values))) <= 1
 
 
 def _negatives(values: Array, counts: Array) -> Array:
-    """Mark -1 to -9 among positive answers, unless the scale itself passes through zero."""
+    """Mark small negative numbers among positive answers, unless the scale passes through zero."""
     negative, count = values < 0, dict(zip(values[:24].tolist(), counts.tolist(), strict=False))
     below, rest = values[negative], values[~negative]
-    if not len(below) or not len(rest) or below[0] < -9 or (below % 1).any():
+    if not 0 < len(below) <= _MANY or len(rest) < 2 or below[0] < -100 or (below % 1).any():
         return negative & False
     if len(values) > _MANY:  # a real lower tail thins out through zero
         tail = [count.get(x, 0) for x in range(-3, 3)]
         thins = min(tail[2:5]) > 0 and tail[2] <= 1.5 * tail[3] + 3 and tail[3] <= sum(tail[4:])
-        return negative & (counts[negative].sum() > 1 and not (thins or min(tail) > 0))
-    bipolar = np.array_equal(values, -values[::-1]) or (
-        _is_run(values) and -2 * below[0] > rest[-1]
-    )
-    return negative & (not bipolar and (_is_run(rest) or below[0] < -3))
+        repeated = counts[negative].sum() > (1 if below[0] > -10 else 2 * len(below))
+        return negative & (repeated and not (thins or min(tail) > 0))
+    rare = 0 not in count and counts[negative].sum() < 0.15 * counts.sum()
+    mirrored = np.array_equal(values, -values[::-1]) and not rare
+    bipolar = mirrored or (_is_even(values) and -2 * below[0] > rest[-1])
+    return negative & (not bipolar and ((np.diff(rest) == 1).all() or below[0] < -3))
 
 
 def _past_the_scale(values: Array, counts: Array) -> Array:
-    """Mark 7, 8 and 9 after a hole, above a short scale that ends abruptly."""
-    holes = np.flatnonzero(np.diff(values) != 1)
-    codes = np.arange(len(values)) > (holes[0] if len(holes) else len(values))
-    if not codes.any() or values[0] not in (0, 1) or not np.isin(values[codes], (7, 8, 9)).all():
-        return codes & False
+    """Mark 6 to 9 after a hole, above a short scale that ends abruptly."""
+    holes = np.flatnonzero((np.diff(values) > 1) & (values[1:] >= 6))
+    if not len(holes) or not holes[0] or values[-1] < 7 or _is_even(values):
+        return np.zeros(len(values), dtype=bool)
     last = holes[0]
+    codes = np.arange(len(values)) > last
+    typical = values[0] in (0, 1) and np.isin(values, range(10)).all() and _is_even(values[~codes])
     wide, abrupt = values[last + 1] - values[last] > 3, counts[last] >= 10
-    return codes & (last > 0 and (wide or (abrupt and counts[codes].sum() > 1)))
+    return codes & (typical and (wide or (abrupt and counts[codes].sum() > 1)))
 
 
 def _suspect_numbers(values: Array, counts: Array) -> Array:
@@ -112,8 +118,14 @@ def _suspects(values: Array | Coded, counts: Array | None) -> dict[Any, float]:
     if len(labels) > 1 and re.fullmatch(r"[-+*]+", "".join(map(str, labels))):
         return {}  # a scale of signs or stars
     for i, word in words.items():
-        letter = len(word) == 1 and word.isalpha() and sizes[order].sum() > sizes.sum() / 2
-        if letter or _WORDS.fullmatch(word) or _WORDS.fullmatch(_NUMBERED.sub("", word)):
+        # K is a grade.
+        letter = (
+            len(word) == 1
+            and word.isalpha()
+            and word != "k"
+            and sizes[order].sum() > sizes.sum() / 2
+        )
+        if letter or _WORDS.fullmatch(word) or _WORDS.fullmatch(_TRIMMINGS.sub("", word)):
             hits.append(i)
     if len(order) < len(labels) / 2:  # bare codes that a file's value labels left out
         typical = (i for i in order if keys[i] < 0 or _SENTINEL.fullmatch(f"{keys[i]:.12g}"))
@@ -131,7 +143,7 @@ def _as_list(values: Any) -> list[Any]:
     found = [
         x.string if isinstance(x, StataMissingValue) else x for x in (values if many else [values])
     ]
-    if any(np.ndim(x) or isinstance(x, Mapping | set) for x in found):
+    if any(np.ndim(x) or callable(x) or isinstance(x, Mapping | set) for x in found):
         raise TypeError(
             "missing_values must be a list of values, or a dict of such lists by column name."
         )

@@ -24,7 +24,7 @@ from ._covariates import (
 from ._design import Design
 from ._formula import RightSide
 from ._frames import Rows, repeated
-from ._labels import Coded, code
+from ._labels import Coded, code, tidy
 from ._missing_codes import MissingValues
 from ._terms import Factor, Inputs, as_levels, type_of, unboxed
 from ._weights import Weights
@@ -39,6 +39,17 @@ def _frame(covariates: dict[Any, Array | Coded], n_rows: int) -> pd.DataFrame:
         for name, x in covariates.items()
     }
     return pd.DataFrame(columns, index=range(n_rows))
+
+
+def _warn_of_padding(column: pd.Series, what: str) -> None:
+    """Point out that an expression sees tidied labels, where these differ from the user's."""
+    labels = [] if column.dtype.kind in "biufMm" else column.dropna().unique()
+    if padded := [x for x in labels if isinstance(x, str) and tidy(x) not in (x, None)]:
+        warn(
+            f"{what} has labels such as {listed(padded, 3)}, which the formula's expressions see "
+            f"as {listed(map(tidy, padded), 3)}. Write them so there; .str.strip() on the column "
+            "ends this warning."
+        )
 
 
 def _evaluate(
@@ -98,6 +109,8 @@ class Side:
                 name, column, wrapped, in_expressions=name not in plain
             )
             types[name] = type_of(column, not isinstance(covariates[name], Coded))
+            if any(name in factor.columns for factor in parsed.expressions):
+                _warn_of_padding(column, what)
         side = cls(covariates, {name: ~present(covariates[name]) for name in plain}, parsed)
         frame = _frame(covariates, len(rows.index)) if parsed.expressions else None
         for factor in parsed.expressions:
@@ -189,7 +202,10 @@ class Side:
                 free = name not in plain and len(values.labels) > min(
                     MAX_TEXT_LEVELS, max(n / 2, 12)
                 )
-                variables[name] = [] if free else values.labels
+                dated = name not in plain and any(
+                    isinstance(x, pd.Timestamp) for x in values.labels[:1]
+                )
+                variables[name] = [] if free or dated else values.labels
         stateful = any(x.transforms(self.parsed.namespace) for x in self.parsed.expressions)
         if stateful and weights.kind == "freq" and weights.whole:
             # Centres and knots must be those of the repeated rows, or of as many as memory allows.

@@ -6,6 +6,7 @@ column, bare or in C(), reads that. Any other is an expression, and gets its col
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +21,7 @@ from ..engine._layout import Array
 from ._labels import code
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_BLANKS = re.compile(r"\b(where|mask|nan)\b")  # with which a term makes its own gaps
 
 
 def type_of(column: pd.Series, numeric: bool) -> dict[str, Any]:
@@ -30,6 +32,8 @@ def type_of(column: pd.Series, numeric: bool) -> dict[str, Any]:
         return {"dtype": "category", "levels": code(column, "").labels, "ordered": dtype.ordered}
     if dtype.kind in "iu":
         return {"dtype": "Int64" if nullable else "int64"}
+    if dtype == np.float32:
+        return {"dtype": "decimal"}
     if numeric:
         return {"dtype": "Float64" if nullable else "float64"}
     if nullable and (dtype.kind == "b" or pd.api.types.is_string_dtype(dtype)):
@@ -37,13 +41,19 @@ def type_of(column: pd.Series, numeric: bool) -> dict[str, Any]:
     return {"dtype": "inferred"}
 
 
-def _restored(column: pd.Series, kind: dict[str, Any]) -> pd.Series:
+def restored(column: pd.Series, kind: dict[str, Any]) -> pd.Series:
+    """Give a coded column the type that `type_of` described."""
     dtype = kind["dtype"]
     if isinstance(column.dtype, pd.CategoricalDtype):
         labels = pd.Series(list(column.cat.categories), dtype=object).infer_objects()
         column = labels.reindex(column.cat.codes).set_axis(column.index).rename(column.name)
+    if dtype == "decimal":  # widened as it prints, so that a single-precision 24.9 equals 24.9
+        values, which = np.unique(column, return_inverse=True)
+        if np.array_equal(values.astype(np.float32), values, equal_nan=True):
+            values = values.astype(np.float32).astype(str).astype(float)
+        return pd.Series(values[which], column.index, name=column.name)
     if dtype == "category":
-        levels = pd.Index(kind["levels"], tupleize_cols=False)
+        levels = kind["levels"] and pd.Index(kind["levels"], tupleize_cols=False)
         return column.astype(pd.CategoricalDtype(levels, kind["ordered"]))
     if dtype in ("int64", "Int64"):  # unless there are gaps, or an effect is taken between values
         whole = (column % 1 == 0) | (column.isna() & (dtype == "Int64"))
@@ -63,7 +73,7 @@ def _plain(value: Any, rows: Array | None) -> Any:
     if np.ndim(value) != 1:
         return np.asarray(value)[rows] if rows is not None and np.ndim(value) else value
     column = pd.Series(value)
-    column = column if rows is None else column.iloc[rows]
+    column = (column if rows is None else column.iloc[rows]).reset_index(drop=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         if rows is None:
             return column.to_numpy(dtype=object)
@@ -119,7 +129,7 @@ class Factor(patsy.EvalFactor):
     def _view(self, covariates: pd.DataFrame) -> Any:
         if self.types is None:
             return covariates
-        return {name: _restored(covariates[name], kind) for name, kind in self.types.items()}
+        return {name: restored(covariates[name], kind) for name, kind in self.types.items()}
 
     def memorize_chunk(self, state: Any, which_pass: int, data: Inputs) -> None:
         """Let a stateful transform, such as center, learn."""
@@ -172,4 +182,6 @@ class Factor(patsy.EvalFactor):
                 f"{self.label!r} does not give one value for each of {len(suspect)} rows"
             )
         gaps: Any = own.reshape(len(own), -1).any(axis=1) if len(own) else suspect
-        return None if stateful else value, gaps & suspect if stateful or undefined else gaps
+        if stateful or (undefined and not _BLANKS.search(self.code)):
+            gaps = gaps & suspect
+        return None if stateful else value, gaps

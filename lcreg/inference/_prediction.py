@@ -97,6 +97,9 @@ def predict(
     transform: bool = True,
 ) -> pd.DataFrame | pd.Series:
     """Return priors, posteriors or classes. Rows with a missing covariate get NaN."""
+    if isinstance(which, bool):  # statsmodels' second argument
+        which, transform = None, which
+    which = "prior" if which == "mean" else which
     unsaid, which = (
         which is None,
         one_of("which", which or "prior", ("prior", "posterior", "class")),

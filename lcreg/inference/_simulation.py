@@ -87,7 +87,10 @@ def simulate_fit(
             rows = rng.choice(len(weights.raw), nobs, p=weights.raw / weights.raw.sum())
         own_rows = nobs is None and weights.kind != "freq"
         index = sample.rows.index if own_rows else pd.RangeIndex(len(rows))
-        covariates, design = sample.covariates.iloc[rows].set_axis(index), sample.exog[rows]
+        covariates, design = (
+            sample.design.as_given(sample.covariates).iloc[rows].set_axis(index),
+            sample.exog[rows],
+        )
         missing = sample.codes[:, rows] < 0 if keep_missing else None
     prior = softmax(design @ fit.coefs.T, axis=1)
     return simulated_frame(sample.categories, prior, fit.probs, covariates, rng, missing)
