@@ -15,7 +15,7 @@ from statsmodels.base.data import ModelData
 from statsmodels.base.model import LikelihoodModel
 
 from . import _checks, _fitting, _state, _stepwise
-from .data import _building, _sample
+from .data import _building, _linking, _sample
 from .data._missing_codes import MissingValues
 from .data._parameters import read_coefs, read_item_probs, read_params
 from .engine._derivatives import blocks, information, slope_at
@@ -510,9 +510,9 @@ class LCRegression(LikelihoodModel):
                 self._check_measurement(measurement, options)
                 first, step1 = measurement.model._sample, measurement._fit
                 statistics = measurement._statistics
-                sample = _stepwise.on_categories_of(sample, first)
+                sample = _linking.on_categories_of(sample, first)
                 clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
-                link = _stepwise.link_rows(sample, first, cov_kwds)
+                link = _linking.link_rows(sample, first, cov_kwds)
             settings = replace(
                 step1.settings,
                 method=method,

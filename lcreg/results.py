@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import _analyses, _checks, _files, _state
+from . import _checks, _files, _state
 from ._results._reports import Reports
+from .analyses import _bootstrap, _diagnostics, _distal
 from .engine._parallel import workers
+from .inference._parametric import seeds_for
 from .inference._simulation import simulate_fit
 from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit
 
@@ -116,7 +118,7 @@ class LCRegressionResults(Reports):
         -------
         DistalOutcome
         """
-        return _analyses.distal(
+        return _distal.distal(
             self._sample, self._fit, outcome, categorical, assignment, missing_values
         )
 
@@ -149,7 +151,7 @@ class LCRegressionResults(Reports):
         Bootstrap
         """
         seeds, names = (
-            _analyses.seeds_for(n_boot, rng, 2, 4 * self.k_params),
+            seeds_for(n_boot, rng, 2, 4 * self.k_params),
             list(self.params.index),
         )
         lost = {}
@@ -161,7 +163,7 @@ class LCRegressionResults(Reports):
                 "class_shares": self.class_shares_se.isna().to_numpy(),
             }
         with workers(_checks.job_count(n_jobs), disp, "Bootstrap"):
-            return _analyses.bootstrap(
+            return _bootstrap.bootstrap(
                 self._sample,
                 self._fit,
                 names,
@@ -184,7 +186,7 @@ class LCRegressionResults(Reports):
             ``avepp`` their average posterior of that class; and ``occ`` the odds of correct
             classification, the odds of ``avepp`` over those of ``share``.
         """
-        return _analyses.classification_table(self._statistics)
+        return _diagnostics.classification_table(self._statistics)
 
     def bivariate_residuals(
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
@@ -207,17 +209,17 @@ class LCRegressionResults(Reports):
             Pearson's ``chi2`` of the two-way table, on the rows that answer both; its ``df``;
             their ratio ``bvr``; and with `n_boot`, ``boot_pvalue``.
         """
-        return _analyses.bivariate_residuals(
+        return _diagnostics.bivariate_residuals(
             self._sample,
             self._fit,
-            _analyses.seeds_for(n_boot, rng, 0, len(self.model.categories) ** 2),
+            seeds_for(n_boot, rng, 0, len(self.model.categories) ** 2),
             n_jobs,
             disp,
         )
 
     def pattern_counts(self) -> pd.DataFrame:
         """Return ``observed``, ``expected``, ``residual`` for each complete pattern seen."""
-        return _analyses.pattern_counts(self._sample, self._fit)
+        return _diagnostics.pattern_counts(self._sample, self._fit)
 
     def goodness_of_fit(
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
@@ -235,8 +237,8 @@ class LCRegressionResults(Reports):
         -------
         GoodnessOfFit
         """
-        seeds = _analyses.seeds_for(n_boot, rng)
-        return _analyses.goodness_of_fit(
+        seeds = seeds_for(n_boot, rng)
+        return _diagnostics.goodness_of_fit(
             self._sample, self._fit, self._all_statistics, seeds, n_jobs, disp
         )
 

@@ -13,7 +13,6 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from . import _checks, _fitting
-from ._analyses import seeds_for
 from .data._sample import Sample
 from .engine._layout import Array
 from .engine._parallel import spread, workers
@@ -21,13 +20,18 @@ from .engine._rules import Method
 from .engine._search import Search, from_smaller
 from .engine._table import Table
 from .inference._hypotheses import why_no_likelihood_ratio
-from .inference._parametric import bootstrap_pvalue, bootstrap_ratios, require_drawable_table
+from .inference._parametric import (
+    bootstrap_pvalue,
+    bootstrap_ratios,
+    require_drawable_table,
+    seeds_for,
+)
 from .inference._record import Settings
 from .inference._vuong import vuong_weights, weighted_chi2_sf
 from .model import LCRegression
 from .report import _plots
 from .report._comparison import CRITERIA, summarize_comparison
-from .report._summary import replication, sample_notes, unassigned_note
+from .report._notes import replication, sample_notes, unassigned_note
 from .report._tables import Summary
 from .results import LCRegressionResults
 

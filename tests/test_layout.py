@@ -8,7 +8,7 @@ from pathlib import Path
 import lcreg
 
 PACKAGE = Path(lcreg.__file__).parent
-LAYERS = ["engine", "_checks", "data", "inference", "report"]  # then all the rest
+LAYERS = ["engine", "_checks", "data", "inference", "report", "analyses"]  # then all the rest
 
 
 def imports():

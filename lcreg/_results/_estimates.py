@@ -21,7 +21,7 @@ from ..inference._record import Fit, Statistics
 from ..inference._spare_class import has_spare_class
 from ..inference._statistics import design_effect, statistics_of
 from ..inference._table_fit import table_null
-from ..report import _summary
+from ..report import _notes
 from ._descriptors import absent, table
 
 _RESIDUALS = "Use bivariate_residuals() or pattern_counts()."
@@ -45,7 +45,7 @@ class Estimates(LikelihoodModelResults):
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self.cov_type, self.cov_kwds = (
             fit.settings.cov_type,
-            {"description": _summary.error_note(fit)},
+            {"description": _notes.error_note(fit)},
         )
         self.mle_settings = {"optimizer": fit.settings.method, **vars(fit.settings)}
         self.mle_retvals = {

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import require_drawable
+from .._checks import generator, repeats, require_drawable
 from ..engine._estep import class_priors
 from ..engine._features import row_blocks
 from ..engine._layout import Array, Items
@@ -27,6 +27,11 @@ _MOVES = 12
 _COUNTS_A_ROW = 100  # above this, it is quicker to draw counts than respondents
 
 Rng = np.random.Generator
+
+
+def seeds_for(n_boot: Any, rng: Any, least: int = 0, n_kept: int = 1) -> Array:
+    """Give each replicate its own seed, so that workers cannot change the results."""
+    return generator(rng).integers(2**63, size=repeats("n_boot", n_boot, least, n_kept))
 
 
 def draw(items: Items, prior: Array, probs: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -7,8 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ._summary import count
-from ._tables import Panel, Summary, number
+from ._tables import Panel, Summary, count, number
 
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
 

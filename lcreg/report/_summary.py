@@ -1,4 +1,4 @@
-"""What the summary of a fit says."""
+"""The tables of a fit's summary."""
 
 from __future__ import annotations
 
@@ -10,38 +10,12 @@ import pandas as pd
 
 from ..data._sample import DEFAULT_NAME, Sample
 from ..engine._layout import Array
-from ..engine._rules import RULES
-from ..engine._search import SAME_VALUE
 from ..inference._distributions import critical_value, two_sided
-from ..inference._hypotheses import why_no_likelihood_theory
-from ..inference._identification import count_cells
 from ..inference._record import Fit, Statistics
-from ..inference._spare_class import SPARE_CLASS
-from ._tables import Panel, Summary, number
+from ._notes import notes_of, replication
+from ._tables import Panel, Summary, count, number
 
 _CLASSES_ACROSS = 4
-_METHODS = {
-    "hybrid": "hybrid EM",
-    "nested": "nested EM",
-    "three-step": "Classical three-step estimates ({} assignment). They are biased toward zero, "
-    "because errors of classification are ignored; use 'three-step-ml' for publication.",
-    "three-step-ml": "Three-step estimates with Vermunt's ML correction ({} assignment).",
-    "three-step-bch": "Three-step estimates with the BCH correction ({} assignment).",
-    "two-step": "Bakk and Kuha's two-step estimates.",
-}
-_STEPS = {"nested": "nested EM", "quasi-newton": "quasi-Newton", "newton": "Newton"}
-_ERRORS = {
-    "nonrobust": "Standard errors are from the observed information.",
-    "opg": "Standard errors are from the outer product of the scores.",
-    "HC0": "Standard errors are robust (sandwich, HC0).",
-    "cluster": "Standard errors are a sandwich over {} clusters{}.",
-    "none": "Standard errors were not computed (cov_type='none').",
-}
-
-
-def count(value: float) -> str:
-    """Format a number of rows."""
-    return f"{value:.0f}" if value == int(value) else f"{value:.2f}"
 
 
 def wald_frame(
@@ -89,15 +63,6 @@ def wald_panel(title: str, frame: pd.DataFrame, df: float) -> Panel:
     return Panel(title, header, rows)
 
 
-def design_note(df: float) -> list[str]:
-    """Say what the tests and intervals refer to, if not the normal."""
-    note = (
-        f"Tests and intervals use t and F on {df:.10g} degrees of freedom. With clusters, that is "
-        "their number less the strata, and F is adjusted for it."
-    )
-    return [note] * (df < np.inf)
-
-
 def class_panels(
     title: str, stubs: list[str], cells: list[list[str]], n_classes: int
 ) -> Iterator[Panel]:
@@ -112,182 +77,11 @@ def with_error(value: float, error: float, shown: bool = True) -> str:
     return number(value) + (f" ({number(error):>5})" if shown else "")
 
 
-def replication(fit: Fit) -> tuple[int, int, int, int]:
-    """Count independent starts at the best value and in all, then other runs likewise."""
-    starts = fit.trace.starts
-    values = np.array(starts.get("penalized_llf", starts["llf"]))
-    best, random = values >= np.nanmax(values) - SAME_VALUE, np.array(starts["origin"]) == "random"
-    _, tried, hits = fit.trace.subsample
-    return (
-        int((best & random).sum() + hits),
-        int(random.sum() + tried),
-        int((best & ~random).sum()),
-        int((~random).sum()),
-    )
-
-
-def _search_notes(fit: Fit) -> Iterator[str]:
-    hits, starts, other_hits, others = replication(fit)
-    rows, origins = fit.trace.subsample[0], fit.trace.starts["origin"]
-    if len(fit.coefs) == 1:
-        return
-    if origins == ["start_params"]:
-        yield "One run was made, from start_params; it may have ended at a local maximum."
-        return
-    where = "of step 1 " * (fit.measurement is not None)
-    if rows and not others:
-        yield f"Each start {where}began on a random subsample of {rows} rows, then used all rows."
-    elif rows:
-        yield (
-            f"The search {where}ran on a random subsample of {rows} rows, where {hits} of {starts} "
-            f"independent starts reached the best value. {others} runs then used all rows, and "
-            f"{other_hits} of them reached the best log-likelihood."
-        )
-    elif others:
-        yield (
-            f"The best log-likelihood {where}was reached by {hits} of {starts} independent starts, "
-            f"and by {other_hits} of {others} refinements, which set out from earlier fits."
-        )
-    if failed := int(np.isnan(fit.trace.starts["llf"]).sum()):
-        yield f"{failed} of {len(origins)} starts failed numerically; the others were not affected."
-    if hits <= 1:
-        # A subsample's best start and its continuation on all rows are one run.
-        runs = other_hits if rows and others else hits + other_hits
-        seen = "only once" if runs <= 1 else "by fewer than two independent starts"
-        yield (
-            f"The best value was reached {seen}, so a higher maximum may exist. Refit with another "
-            f"rng, or with n_starts={max(200, 5 * starts)}, and check that it returns."
-        )
-
-
-def _steps_note(fit: Fit) -> Iterator[str]:
-    """Say which iterations led to the estimate."""
-    settings, steps = fit.settings, fit.trace.steps
-    if not steps:
-        if len(fit.trace.history) > 1 and settings.accelerate:
-            yield (
-                "This fit was saved by lcreg 0.1.0, which took quasi-Newton and Newton steps, and "
-                "a nested EM step only where they failed. Refit to run the method named above."
-            )
-        return
-    kinds = ", ".join(f"{n} {_STEPS.get(kind, kind)}" for kind, n in steps.items())
-    note = f"Iterations of the {'last step' if fit.measurement else 'best run'}: {kinds}."
-    if settings.accelerate and settings.method in ("nested", "em-mm"):
-        note += " Every second EM step set out from an extrapolated point."
-    if fit.coefs.shape[1] == 1 and settings.method in RULES and not fit.measurement:
-        note += " Without covariates, the EM step has a closed form."
-    yield note
-
-
-def table_notes(sample: Sample, fit: Fit, statistics: Statistics, booted: bool) -> Iterator[str]:
-    """Say what G2 and chi-square rest on. `booted` says that they have bootstrap p-values."""
-    if not statistics.n_complete:
-        yield "G2 and chi-square need complete rows, and there are none."
-    elif sample.weights.kind != "sample":
-        if statistics.n_complete < sample.nobs:
-            yield (
-                f"G2 and chi-square use only the {count(statistics.n_complete)} complete rows, so "
-                "they also grow if answers go missing depending on other answers."
-            )
-        if is_sparse(sample, statistics):
-            can_boot = not (booted or why_no_likelihood_theory(sample, fit))
-            remedy = "; use goodness_of_fit(n_boot=...)" * can_boot
-            yield (
-                "The table of answers is too sparse (under 5 rows a cell) for G2 and chi-square to "
-                f"follow their reference distribution{remedy}."
-            )
-
-
-def is_sparse(sample: Sample, statistics: Statistics) -> bool:
-    """Say whether the table of answers has under 5 complete rows a cell."""
-    return count_cells(sample) > statistics.n_complete / 5
-
-
-def error_note(fit: Fit) -> str:
-    """Say what kind the standard errors are."""
-    clusters, strata = fit.n_clusters
-    note = _ERRORS[fit.settings.cov_type].format(clusters, f" in {strata} strata" * (strata > 1))
-    if fit.measurement is None or fit.covariance is None:
-        return note
-    if fit.settings.step1_known:
-        return f"{note} Those of the coefficients take step 1 as known."
-    return f"{note} They allow for the uncertainty of step 1."
-
-
-def sample_notes(sample: Sample) -> Iterator[str]:
-    """Account for dropped rows and weights."""
-    if sample.dropped:
-        causes = ", ".join(f"{count(n)} with {cause}" for cause, n in sample.dropped.items())
-        yield f"Rows dropped: {causes}."
-    if sample.weights.kind == "freq":
-        yield "Rows are counted by their frequency weights."
-    if sample.weights.kind == "sample":
-        yield (
-            "Sampling weights are scaled to sum to the rows used. The log-likelihood and the "
-            "criteria are those of a pseudo-likelihood, so standard errors use the sandwich, and "
-            "G2, chi-square and likelihood-ratio tests, which are not valid for it, are withheld."
-        )
-
-
-def unassigned_note(statistics: Statistics) -> Iterator[str]:
-    """Point out the classes that are nobody's likeliest."""
-    if len(nobody := np.flatnonzero(statistics.assigned.sum(axis=1) == 0)):
-        yield (
-            f"No row is assigned to class {' or '.join(str(r + 1) for r in nobody)}: another class "
-            "is always likelier, so predicted_class lacks it. Use the posteriors, or fewer classes."
-        )
-
-
-def _notes(sample: Sample, fit: Fit, statistics: Statistics, dbic: float) -> Iterator[str]:
-    yield from fit.iteration_problems()
-    yield from fit.problems
-    yield from fit.cautions
-    yield from [SPARE_CLASS] * bool(statistics.spare_class)
-    yield from unassigned_note(statistics)
-    if fit.measurement is not None:
-        yield (
-            f"{_METHODS[fit.settings.method].format(fit.settings.assignment)} The classes are "
-            f"those of step 1, fitted without covariates on {count(fit.measurement.sample.nobs)} "
-            "rows. The log-likelihood is the full model's at these estimates, not its maximum."
-        )
-    yield " ".join([error_note(fit), *design_note(fit.df)])
-    if statistics.share_errors is None and sample.has_covariates:
-        yield "The shares' errors, as saved by lcreg 0.1.0, leave out the covariates' sampling."
-    yield from sample_notes(sample)
-    if (sample.weights.kind == "sample" or fit.n_clusters[0]) and np.isfinite(dbic):
-        yield f"Adjusted for the design, the BIC is {number(dbic)} (dbic): compare models by that."
-    if len(fit.coefs) == 1 and sample.has_covariates:
-        yield "With one class, covariates have no effect: there is no membership to predict."
-    if not sample.has_constant:
-        yield "The design has no intercept: at covariates of zero, all classes are equally likely."
-    if fit.boundary.any():
-        smoothed = fit.settings.smoothing
-        yield (
-            f"* On the boundary: {fit.boundary.sum()} item probabilities are estimated at 0. They "
-            "are held fixed for the other standard errors and have none of their own. "
-            f"{'More smoothing' if smoothed else 'The option smoothing=1'} keeps them inside."
-        )
-    if fit.settings.smoothing:
-        yield (
-            f"Item probabilities are smoothed by {fit.settings.smoothing:g} pseudo-observations an "
-            "item. The log-likelihood is the plain one at these estimates."
-        )
-    if (sd := fit.settings.coef_prior) and sample.has_covariates and len(fit.coefs) > 1:
-        yield (
-            f"Each class's slopes have a normal prior with SD {sd:g} about their mean over the "
-            "classes, for a dummy or two SDs of another column. The log-likelihood leaves it out."
-        )
-    if note := " ".join(table_notes(sample, fit, statistics, booted=False)):
-        yield note
-    yield from _steps_note(fit)
-    yield from _search_notes(fit)
-
-
 def _top(sample: Sample, fit: Fit, figures: dict[str, float]) -> Panel:
     hits, starts, _, _ = replication(fit)
     name = fit.settings.method
     left = {
-        "Method": _METHODS[name] if name in ("hybrid", "nested") else name,
+        "Method": f"{name} EM" if name in ("hybrid", "nested") else name,
         "Covariance Type": fit.settings.cov_type,
         "No. Classes": len(fit.coefs),
         "No. Indicators": len(sample.categories),
@@ -346,4 +140,4 @@ def summarize(
     rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
     panels.append(Panel("Class shares", ["", *shares.columns], rows))
     panels += _item_panels(sample, fit, probs_se)
-    return Summary(panels, _notes(sample, fit, statistics, figures["dbic"]))
+    return Summary(panels, notes_of(sample, fit, statistics, figures["dbic"]))

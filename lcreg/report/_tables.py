@@ -41,6 +41,11 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{round(float(value), digits) + 0.0:.{digits}f}"  # adding zero drops the sign of -0
 
 
+def count(value: float) -> str:
+    """Format a number of rows."""
+    return f"{value:.0f}" if value == int(value) else f"{value:.2f}"
+
+
 def _width(text: str) -> int:
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
     return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
