@@ -53,6 +53,7 @@ TERMS = [
     "center(gap.fillna(0))",
     "bs(age, df=4) + standardize(x)",
     "np.column_stack([x, age])",
+    "np.column_stack([x, gap])",
     "0 + g:x",
     "np.log(age) + gap",
     "I(age ** 2) + text_gap + I(bit + 1):x",
@@ -94,6 +95,7 @@ def test_the_design_is_patsys(data, terms, dtypes):
     elif dtypes != "numpy":
         backend = "pyarrow" if dtypes == "arrow" else "numpy_nullable"
         columns = [*text, "f", "bit", "flag", "age"]
+        columns += ["gap"] * ("stack" in terms)
         data = data.assign(**data[columns].convert_dtypes(dtype_backend=backend))
     model = model_of(terms, data)
     assert model.exog_names == list(expected)

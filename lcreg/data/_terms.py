@@ -55,6 +55,8 @@ def restored(column: pd.Series, kind: dict[str, Any]) -> pd.Series:
     if dtype == "category":
         levels = kind["levels"] and pd.Index(kind["levels"], tupleize_cols=False)
         return column.astype(pd.CategoricalDtype(levels, kind["ordered"]))
+    if dtype in ("Int64", "Float64") and not column.hasnans:
+        dtype = dtype.lower()  # before pandas 2.2, NumPy reads a nullable column as objects
     if dtype in ("int64", "Int64"):  # unless there are gaps, or an effect is taken between values
         whole = (column % 1 == 0) | (column.isna() & (dtype == "Int64"))
         return column.astype(dtype) if whole.all() else column
@@ -68,6 +70,8 @@ def _plain(value: Any, rows: Array | None) -> Any:
         if value.levels is not None:  # patsy would want a Categorical to have these very levels
             own = np.asarray(own, dtype=object)
         return _CategoricalBox(own, value.contrast, value.levels)
+    if np.ndim(value) == 2 and np.asarray(value).dtype == object:
+        value = pd.DataFrame(value).astype("Float64")
     if isinstance(value, pd.DataFrame):
         value = value.to_numpy(dtype=float, na_value=np.nan)
     if np.ndim(value) != 1:

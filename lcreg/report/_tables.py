@@ -12,6 +12,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
@@ -257,11 +258,22 @@ class Summary(summary.Summary):
         return self.extra_txt.split("\n") if self.extra_txt else []
 
     def add_table_params(
-        self, res: Any, yname: Any = None, xname: Any = None, **options: Any
+        self,
+        res: Any,
+        yname: Any = None,
+        xname: Any = None,
+        alpha: float = 0.05,
+        use_t: bool = True,
     ) -> None:
         """Add a table of any results' `params`, under their own names."""
         names = getattr(res.params, "index", None) if xname is None else xname
-        super().add_table_params(res, yname, None if names is None else list(names), **options)
+        names = None if names is None else list(names)
+        if np.ndim(res.params) != 1:
+            super().add_table_params(res, yname, names, alpha, use_t)
+            return
+        columns = res.params, res.bse, res.tvalues, res.pvalues, res.conf_int(alpha)
+        arrays = res, *map(np.asarray, columns)  # statsmodels 0.14.0 indexes them by position
+        self.tables.append(summary.summary_params(arrays, yname or "y", names, alpha, use_t))
 
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes below the tables."""
