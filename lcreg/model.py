@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from copy import deepcopy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,20 +13,28 @@ import patsy
 from statsmodels.base.data import ModelData
 from statsmodels.base.model import LikelihoodModel
 
-from . import _checks, _fitting, _state, _stepwise
-from .data import _building, _linking, _sample
+from .analyses._prediction import predict
+from .common._arrays import Array
+from .common._checks import (
+    class_count,
+    generator,
+    job_count,
+    listed,
+    refuse_others,
+    require_covariance,
+)
+from .common._parallel import watched, workers
+from .data import _building
 from .data._missing_codes import MissingValues
 from .data._parameters import read_coefs, read_item_probs, read_params
-from .engine._derivatives import blocks, information, slope_at
-from .engine._estep import classify
-from .engine._layout import Array, Layout
-from .engine._parallel import watched, workers
-from .inference._classification import ASSIGNMENTS
-from .inference._later_steps import METHODS
-from .inference._prediction import predict
-from .inference._record import Measurement
-from .inference._statistics import statistics_of
+from .data._sample import Sample
+from .estimation._derivatives import gradient_at, information, score_blocks
+from .estimation._estep import classify
+from .estimation._params import Coordinates, Params
+from .fitting._one_step import clusters_for, finish, read_options, search_sample
+from .fitting.stepwise._fit import fit_after, fit_all_steps, read_stepwise_options
 from .results import LCRegressionResults
+from .saving._format import dump_model, load
 
 __all__ = ["LCRegression"]
 
@@ -35,7 +42,7 @@ __all__ = ["LCRegression"]
 class _Data(ModelData):
     """The labels that statsmodels' tools look for. Names are made only when asked for."""
 
-    def __init__(self, sample: _sample.Sample, n_classes: int) -> None:
+    def __init__(self, sample: Sample, n_classes: int) -> None:
         endog = sample.codes.T
         if (endog < 0).any():
             endog = np.where(endog < 0, np.float32("nan"), endog)
@@ -48,12 +55,7 @@ class _Data(ModelData):
 
     @cached_property
     def param_names(self) -> list[str]:
-        sample, classes = self._sample, range(1, self._n_classes + 1)
-        odds = [
-            f"{item}[{label}]" for item, labels in sample.categories.items() for label in labels[1:]
-        ]
-        coefs = [f"class{r}.{name}" for r in classes[1:] for name in sample.design.names]
-        return coefs + [f"class{r}.{name}" for r in classes for name in odds]
+        return self._sample.param_names(self._n_classes)
 
 
 class LCRegression(LikelihoodModel):
@@ -118,8 +120,8 @@ class LCRegression(LikelihoodModel):
         missing_values: Any = None,
         **others: Any,
     ) -> None:
-        _checks.refuse_others(LCRegression, others)
-        n_classes = _checks.class_count(n_classes)
+        refuse_others(LCRegression, others)
+        n_classes = class_count(n_classes)
         declared = MissingValues.read(missing_values)
         reading = _building.Reading(missing, declared, freq_weights, sample_weights)
         self._set_up(_building.from_arrays(endog, exog, reading), n_classes)
@@ -165,8 +167,8 @@ class LCRegression(LikelihoodModel):
         -------
         LCRegression
         """
-        _checks.refuse_others(cls.from_formula, others)
-        n_classes = _checks.class_count(n_classes)
+        refuse_others(cls.from_formula, others)
+        n_classes = class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
         declared = MissingValues.read(missing_values)
         reading = _building.Reading(missing, declared, freq_weights, sample_weights)
@@ -178,15 +180,14 @@ class LCRegression(LikelihoodModel):
         return model
 
     @classmethod
-    def _of(cls, sample: _sample.Sample, n_classes: int) -> LCRegression:
+    def _of(cls, sample: Sample, n_classes: int) -> LCRegression:
         model = cls.__new__(cls)
         model._set_up(sample, n_classes)
         return model
 
-    def _set_up(self, sample: _sample.Sample, n_classes: int) -> None:
+    def _set_up(self, sample: Sample, n_classes: int) -> None:
         self._sample, self.n_classes = sample, n_classes
         self._has_scores = True
-        self._layout = Layout(sample.items, len(sample.design.names), n_classes)
         super().__init__(None)
         self._init_keys += ["n_classes", "missing", "freq_weights", "sample_weights"]
         self.formula, self.missing = sample.formula, sample.missing
@@ -197,24 +198,24 @@ class LCRegression(LikelihoodModel):
         self.categories = {name: list(labels) for name, labels in sample.categories.items()}
         self.dropped = {cause: _count(n) for cause, n in sample.dropped.items()}
         self.nobs = _count(sample.nobs)
-        self.k_params = self.df_model = self._layout.size
+        self.k_params = self.df_model = sample.layout.n_params(n_classes)
         self.df_resid = self.nobs - self.k_params
 
     def _handle_data(self, *args: Any, **kwargs: Any) -> ModelData:
         return _Data(self._sample, self.n_classes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self)._restore, (_state.dump(self._sample, self.n_classes),)
+        return type(self)._restore, (dump_model(self._sample, self.n_classes),)
 
     def __deepcopy__(self, memo: Any) -> LCRegression:
-        return self._restore(_state.dump(self._sample, self.n_classes, live=True))
+        return self._restore(dump_model(self._sample, self.n_classes, live=True))
 
     @classmethod
     def _restore(cls, state: dict[str, Any]) -> Any:
         """Rebuild a model or its results. Saved files call this name: it must stay."""
-        sample, n_classes, fit, statistics = _state.load(state)
+        sample, n_classes, fit = load(state)
         model = cls._of(sample, n_classes)
-        return model if fit is None else LCRegressionResults(model, fit, statistics)
+        return model if fit is None else LCRegressionResults(model, fit)
 
     def pack_params(self, coefs: Any, item_probs: Any) -> Array:
         """Build the flat parameter vector from two tables.
@@ -236,37 +237,42 @@ class LCRegression(LikelihoodModel):
         if isinstance(coefs, pd.DataFrame) and isinstance(item_probs, pd.DataFrame):
             same_classes = coefs.columns.is_unique and set(coefs) == set(item_probs)
             coefs = coefs[item_probs.columns] if same_classes else coefs
-        return self._layout.pack(
-            read_coefs(coefs, self._sample.design.names, self.n_classes),
-            read_item_probs(item_probs, self._sample.categories, self.n_classes),
+        beta = read_coefs(coefs, self._sample.design.names, self.n_classes)
+        pi = read_item_probs(item_probs, self._sample.categories, self.n_classes)
+        return self._sample.layout.pack(Params(beta, pi))
+
+    def _estimates(self, params: Any) -> Params:
+        return self._sample.layout.unpack(
+            read_params(params, self.data.param_names), self.n_classes
         )
 
-    def _unpack(self, params: Any) -> tuple[Array, Array]:
-        return self._layout.unpack(read_params(params, self.data.param_names))
+    def _whitened(self, params: Any) -> Params:
+        return self._sample.by_row.whiten(self._estimates(params))
 
-    def _point(self, params: Any) -> Array:
-        return self._sample.by_row.to_point(*self._unpack(params))
+    @property
+    def _coordinates(self) -> Coordinates:
+        return self._sample.layout.coordinates(self.n_classes)
 
     def _unwhitened(self, derivative: Array) -> Array:
-        """Carry the first axis of a derivative from the engine's design to the user's."""
-        n, basis = self._layout.n_coefs, self._sample.by_row.covariates.basis
+        """Carry the first axis of a derivative from the whitened design to the user's."""
+        n, basis = self._coordinates.n_coefs, self._sample.by_row.membership.covariates.basis
         coefs = derivative[:n].reshape(self.n_classes - 1, len(basis), derivative.shape[1])
         derivative[:n] = (np.linalg.inv(basis).T @ coefs).reshape(derivative[:n].shape)
         return derivative
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at a flat parameter vector."""
-        return slope_at(self._sample.table, self._point(params)).llf
+        return gradient_at(self._sample.mixture, self._whitened(params)).llf
 
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's weighted log-likelihood; they sum to :meth:`loglike`."""
-        table = self._sample.by_row
-        return classify(table, self._point(params))[0] * table.weights
+        mixture = self._sample.by_row
+        return classify(mixture, self._whitened(params))[0] * mixture.weights
 
     def score(self, params: Any) -> Array:
         """Return the gradient of :meth:`loglike`."""
-        gradient = slope_at(self._sample.table, self._point(params)).gradient
-        return self._unwhitened(gradient.flat[self._layout.cells()][:, None])[:, 0]
+        gradient = gradient_at(self._sample.mixture, self._whitened(params))
+        return self._unwhitened(self._coordinates.of(gradient.entries)[:, None])[:, 0]
 
     def loglike_and_score(self, params: Any) -> tuple[float, Array]:
         """Return :meth:`loglike` and :meth:`score`."""
@@ -279,17 +285,15 @@ class LCRegression(LikelihoodModel):
                 "A stepwise fit, or one with a prior, does not set these scores to zero, so their "
                 "sandwich would be wrong. Refit with cov_type='HC0' or 'cluster'."
             )
-        table = self._sample.by_row
-        scores = [
-            block.scores() for block in blocks(table, self._point(params), self._layout.cells())
-        ]
-        return self._unwhitened(np.hstack(scores) * table.weights).T
+        mixture = self._sample.by_row
+        scores = [x for _, x in score_blocks(mixture, self._whitened(params), self._coordinates)]
+        return self._unwhitened(np.hstack(scores) * mixture.weights).T
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus :meth:`hessian`."""
-        _checks.require_covariance(self.k_params, "a Hessian", "Use fewer classes or categories.")
-        table, point = self._sample.table, self._point(params)
-        matrix = information(table, point, self._layout.cells(), slope_at(table, point))
+        require_covariance(self.k_params, "a Hessian", "Use fewer classes or categories.")
+        mixture, theta = self._sample.mixture, self._whitened(params)
+        matrix = information(mixture, theta, self._coordinates, gradient_at(mixture, theta))
         return self._unwhitened(self._unwhitened(matrix).T)
 
     def hessian(self, params: Any) -> Array:
@@ -304,7 +308,7 @@ class LCRegression(LikelihoodModel):
         As in statsmodels, an array holds rows of the design itself.
         """
         transform = not isinstance(exog, np.ndarray | list) or bool(np.asarray(exog).dtype.names)
-        return predict(self._sample, *self._unpack(params), exog, which, endog, transform)
+        return predict(self._sample, self._estimates(params), exog, which, endog, transform)
 
     def fit_regularized(self, *args: Any, **kwargs: Any) -> LCRegressionResults:
         """Refuse: there is no lasso. Use `coef_prior` and `smoothing` in :meth:`fit`."""
@@ -399,39 +403,37 @@ class LCRegression(LikelihoodModel):
         LCRegressionResults
             The classes are numbered from 1 by falling share.
         """
-        _checks.refuse_others(self.fit, others)
+        refuse_others(self.fit, others)
         sample = self._sample
-        settings = _fitting.read_settings(
+        options = read_options(
             sample,
-            method,
-            n_starts,
-            accelerate,
-            maxiter,
-            tol,
-            epsilon,
-            step_size,
-            smoothing,
-            cov_type,
-            coef_prior,
-            use_t,
-            skip_hessian,
+            self.n_classes,
+            method=method,
+            n_starts=n_starts,
+            accelerate=accelerate,
+            maxiter=maxiter,
+            tol=tol,
+            epsilon=epsilon,
+            step_size=step_size,
+            smoothing=smoothing,
+            coef_prior=coef_prior,
+            cov_type=cov_type,
+            use_t=use_t,
+            skip_hessian=skip_hessian,
         )
-        _fitting.check_size(sample, self.n_classes, settings)
-        clusters = _fitting.clusters_for(sample, cov_type, cov_kwds)
+        clusters = clusters_for(sample, cov_type, cov_kwds)
         if start_params is not None and n_starts not in (None, 1):
             raise ValueError("start_params makes a single run. Give it or n_starts, not both.")
-        start = None if start_params is None else self._point(start_params)
+        start = None if start_params is None else self._whitened(start_params)
 
-        def report(point: Array) -> None:
-            callback(self._layout.pack(*sample.table.from_point(point)))  # type: ignore[misc]
+        def report(params: Params) -> None:
+            callback(sample.layout.pack(sample.mixture.unwhiten(params)))  # type: ignore[misc]
 
-        with workers(1 if callback else _checks.job_count(n_jobs), disp, "Fitting"):
+        with workers(1 if callback else job_count(n_jobs), disp, "Fitting"):
             with watched(callback and report):
-                found = _fitting.explore(
-                    sample.table, self.n_classes, settings, _checks.generator(rng), start
-                )
-            fit = _fitting.finish(sample, settings, clusters, found)
-        _fitting.warn_of(fit)
+                found = search_sample(sample, self.n_classes, options, generator(rng), start)
+            fit = finish(sample, options, clusters, found)
+        fit.warn_of_problems()
         return LCRegressionResults(self, fit)
 
     def fit_stepwise(
@@ -483,68 +485,34 @@ class LCRegression(LikelihoodModel):
             The classes and item probabilities are those of step 1. ``llf`` is the full model's
             at these estimates, and so is below that of :meth:`fit`.
         """
-        sample = self._sample
-        _checks.one_of("method", method, METHODS)
-        _checks.one_of("assignment", assignment, ASSIGNMENTS)
-        _checks.one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))
-        options: dict[str, Any] = {
-            "n_starts": n_starts,
-            "maxiter": maxiter,
-            "tol": tol,
-            "smoothing": smoothing,
-        }
-        cov_type = "HC0" if cov_type == "nonrobust" else cov_type
-        coef_prior = _fitting.read_coef_prior(coef_prior)
-        settings = _fitting.read_settings(sample, **options, cov_type=cov_type)
-        _fitting.check_size(sample, self.n_classes, settings)
-        with workers(_checks.job_count(n_jobs), disp, "Fitting"):
+        sample, n_classes = self._sample, self.n_classes
+        of_step1 = {"n_starts": n_starts, "maxiter": maxiter, "tol": tol, "smoothing": smoothing}
+        options = read_stepwise_options(
+            sample,
+            n_classes,
+            method=method,
+            assignment=assignment,
+            step1_known=step1_known,
+            coef_prior=coef_prior,
+            cov_type=cov_type,
+            **of_step1,
+        )
+        with workers(job_count(n_jobs), disp, "Fitting"):
             if measurement is None:
-                first, link = sample.without_covariates(), np.arange(len(sample.exog))
-                clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
-                found = _fitting.explore(
-                    first.table, self.n_classes, settings, _checks.generator(rng)
+                fit = fit_all_steps(sample, n_classes, options, cov_kwds, generator(rng))
+            elif not isinstance(measurement, LCRegressionResults):
+                raise TypeError(
+                    "measurement must be the results of fit() on a model without covariates."
                 )
-                step1 = _fitting.finish(first, settings, clusters, found)
-                statistics = statistics_of(first, step1)
+            elif given := [name for name, value in of_step1.items() if value]:
+                raise ValueError(
+                    f"{listed(given)} applies to step 1, which measurement has settled already."
+                )
             else:
-                self._check_measurement(measurement, options)
-                first, step1 = measurement.model._sample, measurement._fit
-                statistics = measurement._statistics
-                sample = _linking.on_categories_of(sample, first)
-                clusters = _fitting.clusters_for(first, cov_type, cov_kwds)
-                link = _linking.link_rows(sample, first, cov_kwds)
-            settings = replace(
-                step1.settings,
-                method=method,
-                cov_type=cov_type,
-                assignment=None if method == "two-step" else assignment,
-                step1_known=bool(step1_known),
-                coef_prior=coef_prior,
-                use_t=None,
-            )
-            done = Measurement(first, step1, link, statistics)
-            fit = _stepwise.fit_later_steps(sample, done, settings, clusters)
-        _fitting.warn_of(fit)
-        model = self if sample is self._sample else self._of(sample, self.n_classes)
+                fit = fit_after(measurement._fit, sample, n_classes, options, cov_kwds)
+        fit.warn_of_problems()
+        model = self if fit.sample is sample else self._of(fit.sample, n_classes)
         return LCRegressionResults(model, fit)
-
-    def _check_measurement(self, measurement: Any, options: dict[str, Any]) -> None:
-        if not isinstance(measurement, LCRegressionResults):
-            raise TypeError(
-                "measurement must be the results of fit() on a model without covariates."
-            )
-        measurement.model._sample.require_data()
-        if measurement.model._sample.has_covariates:
-            raise ValueError("measurement has covariates. Fit it with the formula '~ 1'.")
-        if measurement.model.n_classes != self.n_classes:
-            raise ValueError(
-                f"measurement has {measurement.model.n_classes} classes, but the model has "
-                f"n_classes={self.n_classes}. Make them equal."
-            )
-        if given := [name for name, value in options.items() if value]:
-            raise ValueError(
-                f"{_checks.listed(given)} applies to step 1, which measurement has settled already."
-            )
 
 
 def _count(value: float) -> int | float:

@@ -1,26 +1,94 @@
-"""The results of a latent class regression."""
+"""The results of a latent class regression: the documented face of its record and its analyses."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from . import _checks, _files, _state
-from ._results._reports import Reports
-from .analyses import _bootstrap, _diagnostics, _distal
-from .engine._parallel import workers
-from .inference._parametric import seeds_for
-from .inference._simulation import simulate_fit
-from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit
+from .analyses._bootstrap import Bootstrap, bootstrap
+from .analyses._classification_table import classification_table
+from .analyses._distal import DistalOutcome, distal
+from .analyses._goodness_of_fit import GoodnessOfFit, goodness_of_fit, table_null
+from .analyses._hypotheses import contrast_covariance, t_test, wald_test, wald_test_terms
+from .analyses._likelihood_ratio import likelihood_ratio, null_llf, null_pvalue
+from .analyses._marginal_effects import MarginalEffects, marginal_effects, probability_curve
+from .analyses._prediction import Prediction, get_prediction, predict
+from .analyses._residuals import bivariate_residuals, pattern_counts
+from .analyses._simulation import simulate_fit
+from .common._arrays import Array
+from .common._checks import UnavailableError, generator, one_of, refuse_others
+from .data._parameters import class_index
+from .fitting._record import Fit
+from .fitting._spare_class import has_spare_class
+from .fitting._statistics import CRITERIA, design_effect, figure, penalty, statistics_of
+from .inference._distributions import critical_value, logit_interval, two_sided
+from .inference._parametric import Replicates
+from .report import _plots
+from .report._frames import (
+    coef_error_table,
+    coef_frame,
+    coef_table,
+    item_frame,
+    item_table,
+    share_errors,
+    share_frame,
+)
+from .report._notes import error_note
+from .report._summary import summarize, with_frames
+from .report._tables import Summary
+from .saving import _files
+from .saving._format import dump_fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = ["LCRegressionResults"]
 
+_RESIDUALS = "Use bivariate_residuals() or pattern_counts()."
+_CLASSES = "The true classes are not observed; use classification_table()."
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
-class LCRegressionResults(Reports):
+
+def _table(compute: Callable[[Any], Any]) -> Any:
+    """Make a property that is computed once, and handed out as a copy."""
+    name = compute.__name__
+
+    def get(self: Any) -> Any:
+        if name not in self._tables:
+            self._tables[name] = compute(self)
+        return self._tables[name].copy(deep=not _COPIES_ON_WRITE)
+
+    def refuse(self: Any, value: Any) -> None:
+        raise AttributeError(f"A fit cannot be changed. Keep your own copy: table = res.{name}")
+
+    return property(get, refuse, doc=compute.__doc__)
+
+
+def _absent(name: str, pointer: str) -> Any:
+    """Make a property for an attribute of MNLogit's results that has no meaning here."""
+
+    def get(self: Any) -> Any:
+        raise UnavailableError(f"A latent class fit has no {name}. {pointer}")
+
+    return property(get, doc=f"Not available. {pointer}\n\n:meta private:")
+
+
+def _figure(name: str, doc: str) -> Any:
+    """Make a property for a figure of fit."""
+    return property(lambda self: figure(self._fit, name), doc=doc)
+
+
+class LCRegressionResults(LikelihoodModelResults):
     """A fitted latent class regression, as :meth:`LCRegression.fit` returns it.
 
     Classes are numbered 1 to R, and class 1 is the reference. An estimate on the boundary,
@@ -48,6 +116,36 @@ class LCRegressionResults(Reports):
         The options of the fit.
     """
 
+    def __init__(self, model: Any, fit: Fit) -> None:
+        # The base class's __init__ wants the covariance at once; here it is made on demand.
+        self.model, self.k_constant, self._fit = model, model.k_constant, fit
+        self._tables: dict[str, Any] = {}
+        self._classes = class_index(fit.n_classes)
+        self.scale, self.df_resid_inference = 1.0, fit.residual_df
+        self.method, self.converged = fit.options.method, fit.trace.converged
+        self.n_classes, self.nobs, self.k_params = model.n_classes, model.nobs, model.k_params
+        self.df_model, self.df_resid = model.df_model, model.df_resid
+        self.cov_type, self.cov_kwds = fit.options.cov_type, {"description": error_note(fit)}
+        self.mle_settings = {"optimizer": fit.options.method, **asdict(fit.options)}
+        self.mle_retvals = {
+            "converged": fit.trace.converged,
+            "iterations": len(fit.trace.history) - 1,
+            "llf_history": fit.trace.history.copy(),
+            "steps": Counter(fit.trace.steps),
+            "fell": fit.trace.fell,
+            "max_score": fit.trace.score,
+        }
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t and F."""
+        return self._fit.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = replace(self._fit, options=replace(self._fit.options, use_t=bool(value)))
+        self._tables.pop("pvalues", None)
+
     def __repr__(self) -> str:
         return (
             f"<LCRegressionResults: {self.n_classes} classes, {self.nobs} rows, llf {self.llf:.3f}>"
@@ -56,18 +154,75 @@ class LCRegressionResults(Reports):
     @property
     def _results(self) -> LCRegressionResults:
         """The fit as statsmodels' sandwich helpers and MICE want it, unwrapped."""
-        model = self.model._of(self._sample, self.n_classes)
-        model.freq_weights = self._sample.weights.respondents
-        model._has_scores = self._fit.measurement is None and not self._fit.settings.prior
+        model = self.model._of(self._fit.sample, self.n_classes)
+        model.freq_weights = self._fit.sample.weights.respondents
+        model._has_scores = self._fit.step1 is None and not self._fit.options.has_prior
         return type(self)(model, self._fit)
+
+    def _of(self, fit: Fit) -> LCRegressionResults:
+        return type(self)(self.model._of(fit.sample, self.n_classes), fit)
+
+    # The estimates
+
+    @_table
+    def coefs(self) -> pd.DataFrame:
+        """Log-odds of membership against class 1: design columns by classes."""
+        return coef_table(self._fit.sample, self._fit.estimates.beta)
+
+    @_table
+    def coefs_se(self) -> pd.DataFrame:
+        """Standard errors of :attr:`coefs`; NaN for the reference class."""
+        return coef_error_table(self._fit.sample, self.n_classes, self._fit.flat_errors)
+
+    @_table
+    def item_probs(self) -> pd.DataFrame:
+        """Probabilities of the answers: (indicator, category) by classes."""
+        return item_table(self._fit.sample, self._fit.estimates.pi)
+
+    @_table
+    def item_probs_se(self) -> pd.DataFrame:
+        """Standard errors of :attr:`item_probs`; NaN on the boundary."""
+        return item_table(self._fit.sample, self._fit.item_errors)
+
+    def item_probs_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``ci_lower`` and ``ci_upper`` by (indicator, category, class), inside [0, 1]."""
+        return item_frame(self._fit, alpha)[["ci_lower", "ci_upper"]]
+
+    @_table
+    def class_shares(self) -> pd.Series:
+        """Each class's probability, averaged over the rows' covariates."""
+        return pd.Series(statistics_of(self._fit).shares, self._classes, name="share", copy=True)
+
+    @_table
+    def class_shares_se(self) -> pd.Series:
+        """Standard errors of :attr:`class_shares`, which count the sampling of the covariates."""
+        return pd.Series(share_errors(self._fit), self._classes, name="se", copy=True)
+
+    def class_shares_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``ci_lower`` and ``ci_upper`` by class, inside [0, 1]."""
+        return share_frame(self._fit, alpha).iloc[:, 2:].set_axis(["ci_lower", "ci_upper"], axis=1)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``odds_ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` by (class, covariate)."""
+        frame = coef_frame(self._fit, alpha)
+        with np.errstate(over="ignore"):
+            table = np.exp(frame.iloc[:, [0, 4, 5]])
+        table.columns = ["odds_ratio", "ci_lower", "ci_upper"]
+        return table.assign(pvalue=frame["P>|z|"])
+
+    @_table
+    def starts(self) -> pd.DataFrame:
+        """A row for each run: ``llf``, ``iterations``, ``converged``, ``origin``, ``fell``.
+
+        Only the origin ``"random"`` is an independent start. A failed run has an ``llf`` of NaN.
+        The adaptive search abandons runs that trail far behind, which show as not converged.
+        """
+        return pd.DataFrame(self._fit.trace.starts).rename_axis("run")
 
     @cached_property
     def measurement(self) -> LCRegressionResults | None:
         """Step 1 of a stepwise fit, else None."""
-        first = self._fit.measurement
-        if first is None:
-            return None
-        return type(self)(self.model._of(first.sample, self.n_classes), first.fit, first.statistics)
+        return self._of(self._fit.step1) if self._fit.step1 else None
 
     def reorder(self, order: Any) -> LCRegressionResults:
         """Return the same fit with its classes renumbered, without refitting.
@@ -85,9 +240,297 @@ class LCRegressionResults(Reports):
             raise ValueError(
                 f"order must list each class from 1 to {self.n_classes} once, not {order!r}."
             )
-        positions = np.asarray(order, dtype=int) - 1
-        return type(self)(
-            self.model, self._fit.reordered(positions), self._statistics.reordered(positions)
+        return type(self)(self.model, self._fit.reordered(np.asarray(order, dtype=int) - 1))
+
+    # Figures of fit
+
+    llf = _figure("llf", "The log-likelihood.")
+    aic = _figure("aic", "Akaike's criterion, -2 llf + 2 k.")
+    bic = _figure("bic", "The Bayesian criterion, -2 llf + k ln n.")
+    dbic = _figure(
+        "dbic",
+        "The BIC adjusted for sampling weights and clusters, -2 llf + k d ln(n / d).\n\n"
+        "d is the parameters' mean design effect. Without weights or clusters it is 1.",
+    )
+    sabic = _figure("sabic", "The sample-size adjusted BIC, -2 llf + k ln((n + 2) / 24).")
+    caic = _figure("caic", "The consistent AIC, BIC + k.")
+    icl = _figure(
+        "icl", "The integrated completed likelihood, BIC + 2 EN, with EN the posteriors' entropy."
+    )
+    entropy = _figure("entropy", "The relative entropy, 1 - EN / (n ln R); NaN for one class.")
+    g2 = _figure("g2", "The deviance over the complete rows' patterns; NaN under sampling weights.")
+    chi2 = _figure(
+        "chi2", "Pearson's statistic over the same patterns; NaN under sampling weights."
+    )
+
+    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
+        """Return "aic", "bic", "sabic", "caic", "icl" or "dbic", counting `dk_params` more."""
+        name = one_of("crit", crit.lower(), (*CRITERIA, "dbic"))
+        return figure(self._fit, name) + dk_params * penalty(self._fit, name)
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with as many classes but no covariates, fitted when first read."""
+        return null_llf(self._fit)
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic of all covariates, 2 (llf - llnull)."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """Its p-value; NaN without covariates, and with a warning where the test is not valid."""
+        return null_pvalue(self._fit)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's 1 - llf / llnull. It is small, as the likelihood is that of the answers."""
+        return 1 - self.llf / self.llnull
+
+    # The flat vector, and its tests
+
+    @_table
+    def params(self) -> pd.Series:
+        """The flat vector, named like ``class2.age`` and ``class1.item[level]``."""
+        return pd.Series(self._fit.flat, self._fit.names, copy=True)
+
+    @_table
+    def bse(self) -> pd.Series:
+        """Standard errors of `params`."""
+        return pd.Series(self._fit.flat_errors, self._fit.names, copy=True)
+
+    @_table
+    def tvalues(self) -> pd.Series:
+        """The z statistics of `params`; with clusters, t statistics."""
+        return self.params / self.bse
+
+    @_table
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return pd.Series(two_sided(self.tvalues, self._fit.df), self.params.index)
+
+    @_table
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`."""
+        matrix = self._fit.require_errors().of(self._fit.flat_jacobian)
+        return pd.DataFrame(matrix, self._fit.names, self._fit.names)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the covariance of `params`, of some columns, or of ``r_matrix @ params``."""
+        if cov_p is None and r_matrix is not None and column is None:
+            left = np.atleast_2d(r_matrix)
+            both = left if other is None else np.vstack([left, other])
+            joint = contrast_covariance(self._fit, sparse.csr_matrix(both)) * (scale or 1)
+            return joint[: len(left), 0 if other is None else len(left) :]
+        full = self.normalized_cov_params * (scale or 1) if cov_p is None else cov_p
+        if r_matrix is None and column is None and other is None:
+            return full
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            names = self.params.index
+            return pd.DataFrame(np.asarray(full), names, names).loc[column, column]
+        return super().cov_params(r_matrix, column, None, np.asarray(full), other)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return Wald intervals for `params`, in columns 0 and 1."""
+        half = critical_value(alpha, self._fit.df) * self.bse
+        return pd.DataFrame({0: self.params - half, 1: self.params + half})
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, such as ``"class2.age = class3.age"``.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Constraints on the names in `params`, a matrix, or a (matrix, values) pair.
+        cov_p : array, optional
+            Another covariance of `params`.
+        use_t : bool, optional
+            Use Student's t in place of the normal distribution. With clusters that is the
+            default, on the design's degrees of freedom.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return t_test(self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, such as ``"class2.age = class3.age = 0"``.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As for :meth:`t_test`.
+        invcov, use_f, df_constraints, scalar
+            As in statsmodels; the statistic is always a scalar. With clusters it is by default
+            the adjusted F on the design's degrees of freedom.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald_test(self._fit, r_matrix, cov_p, invcov, use_f, df_constraints)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: list[tuple[str, Any]] | None = None,
+        combine_terms: list[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula across all classes at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one design column.
+        extra_constraints : list of (name, constraint), optional
+            More hypotheses, as :meth:`wald_test` takes them.
+        combine_terms : list of str, optional
+            Also test together all terms whose name contains each string.
+        scalar : bool
+            As in statsmodels; the statistics are always scalars.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return wald_test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Refuse: the inherited method would test class 2 alone. Use :meth:`t_test`."""
+        raise NotImplementedError(
+            "t_test_pairwise cannot tell which class is meant. Use t_test with the parameters' "
+            "names, such as 'class2.g[T.b] = class2.g[T.c]'."
+        )
+
+    def compare_lr_test(self, restricted: LCRegressionResults) -> tuple[float, float, int]:
+        """Test this fit against one with fewer covariates, on the same rows and classes.
+
+        Returns
+        -------
+        tuple
+            The likelihood-ratio statistic, its p-value and its degrees of freedom.
+        """
+        return likelihood_ratio(self._fit, restricted._fit)
+
+    # Predictions
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str | None = None,
+        *,
+        endog: Any = None,
+        transform: bool = True,
+    ) -> Any:
+        """Predict the classes of the rows used, or of new rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New rows, read by column name. A model built from arrays also takes an array.
+        which : {"prior", "posterior", "class"}
+            Class probabilities from the covariates (the default); from covariates and answers; or
+            the likeliest class given both.
+        endog : DataFrame or array, optional
+            The new rows' answers, if they are not columns of `exog`.
+        transform : bool
+            With False, `exog` holds rows of the design, and the formula is not applied.
+
+        Returns
+        -------
+        DataFrame or Series
+            On the rows' own index. A row with a missing covariate gets missing values.
+        """
+        return predict(self._fit.sample, self._fit.estimates, exog, which, endog, transform)
+
+    @_table
+    def fittedvalues(self) -> pd.DataFrame:
+        """Each used row's class probabilities, given its covariates: :meth:`predict`."""
+        return self.predict()
+
+    @_table
+    def posterior(self) -> pd.DataFrame:
+        """Each used row's class probabilities, given its answers and covariates."""
+        return self.predict(which="posterior")
+
+    @_table
+    def predicted_class(self) -> pd.Series:
+        """Each used row's likeliest class."""
+        return self.predict(which="class")
+
+    def pred_table(self) -> Array:
+        """Return the expected counts of rows by true class (rows) and assigned class (columns)."""
+        return statistics_of(self._fit).assigned.T.copy()
+
+    def get_prediction(self, exog: Any = None, transform: bool = True) -> Prediction:
+        """Return the priors of :meth:`predict`, with standard errors and intervals."""
+        return get_prediction(self._fit, exog, transform)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Any = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        conditional: bool = False,
+    ) -> MarginalEffects:
+        """Return the covariates' marginal effects on the class probabilities.
+
+        An effect belongs to a variable, through every term that it enters. A categorical
+        covariate gets the change from its first level to each other.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero"}
+            Average the effects over the rows used; or take them at the mean or median of the
+            design; or with numeric covariates at zero and the others at their first level.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            Derivatives of the probability ("dy") or its log ("ey"), by the covariate ("dx") or its
+            log ("ex"). Between levels, it is the change in the probability or in its log.
+        atexog : dict or array, optional
+            Values to set first: by covariate, which reaches every term; by the name or position of
+            a design column; or as one row of the design.
+        dummy : bool
+            Give numeric 0/1 covariates the change from 0 to 1, not a derivative.
+        count : bool
+            Not available: write C(x) for the changes between a count's values.
+        conditional : bool
+            Hold the rows' covariates fixed in the errors of average effects, as statsmodels does.
+            By default they are a sample, and the intervals are for the population's average.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        if at == "all" or count:
+            raise NotImplementedError(
+                "There are no effects row by row (at='all') or by count (count=True). Use atexog, "
+                "or compare predict() on changed rows."
+            )
+        return marginal_effects(
+            self._fit, at=at, method=method, atexog=atexog, dummy=dummy, conditional=conditional
         )
 
     # Further analyses
@@ -118,8 +561,12 @@ class LCRegressionResults(Reports):
         -------
         DistalOutcome
         """
-        return _distal.distal(
-            self._sample, self._fit, outcome, categorical, assignment, missing_values
+        return distal(
+            self._fit,
+            outcome,
+            categorical=categorical,
+            assignment=assignment,
+            missing_values=missing_values,
         )
 
     def bootstrap(
@@ -150,30 +597,8 @@ class LCRegressionResults(Reports):
         -------
         Bootstrap
         """
-        seeds, names = (
-            seeds_for(n_boot, rng, 2, 4 * self.k_params),
-            list(self.params.index),
-        )
-        lost = {}
-        if self._fit.problems and self._fit.covariance is not None:
-            lost = {
-                "params": self.bse.isna().to_numpy(),
-                "coefs": self.bse.isna().to_numpy()[: self._layout.n_coefs],
-                "item_probs": np.ravel(self.item_probs_se.isna().T),
-                "class_shares": self.class_shares_se.isna().to_numpy(),
-            }
-        with workers(_checks.job_count(n_jobs), disp, "Bootstrap"):
-            return _bootstrap.bootstrap(
-                self._sample,
-                self._fit,
-                names,
-                self._statistics.shares,
-                lost,
-                seeds,
-                groups,
-                strata,
-                n_starts,
-            )
+        replicates = Replicates.read(n_boot, rng, n_jobs, disp, least=2, n_kept=4 * self.k_params)
+        return bootstrap(self._fit, replicates, groups=groups, strata=strata, n_starts=n_starts)
 
     def classification_table(self) -> pd.DataFrame:
         """Describe the rows by their likeliest class.
@@ -186,7 +611,7 @@ class LCRegressionResults(Reports):
             ``avepp`` their average posterior of that class; and ``occ`` the odds of correct
             classification, the odds of ``avepp`` over those of ``share``.
         """
-        return _diagnostics.classification_table(self._statistics)
+        return classification_table(self._fit)
 
     def bivariate_residuals(
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
@@ -209,17 +634,13 @@ class LCRegressionResults(Reports):
             Pearson's ``chi2`` of the two-way table, on the rows that answer both; its ``df``;
             their ratio ``bvr``; and with `n_boot`, ``boot_pvalue``.
         """
-        return _diagnostics.bivariate_residuals(
-            self._sample,
-            self._fit,
-            seeds_for(n_boot, rng, 0, len(self.model.categories) ** 2),
-            n_jobs,
-            disp,
-        )
+        pairs = len(self.model.categories) ** 2
+        replicates = Replicates.read(n_boot, rng, n_jobs, disp, n_kept=pairs)
+        return bivariate_residuals(self._fit, replicates)
 
     def pattern_counts(self) -> pd.DataFrame:
         """Return ``observed``, ``expected``, ``residual`` for each complete pattern seen."""
-        return _diagnostics.pattern_counts(self._sample, self._fit)
+        return pattern_counts(self._fit)
 
     def goodness_of_fit(
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
@@ -237,10 +658,7 @@ class LCRegressionResults(Reports):
         -------
         GoodnessOfFit
         """
-        seeds = seeds_for(n_boot, rng)
-        return _diagnostics.goodness_of_fit(
-            self._sample, self._fit, self._all_statistics, seeds, n_jobs, disp
-        )
+        return goodness_of_fit(self._fit, Replicates.read(n_boot, rng, n_jobs, disp))
 
     def simulate(
         self,
@@ -269,14 +687,151 @@ class LCRegressionResults(Reports):
         DataFrame
             The indicators, the covariates, and ``true_class``.
         """
-        return simulate_fit(
-            self._sample, self._fit, nobs, exog, keep_missing, _checks.generator(rng)
+        return simulate_fit(self._fit, nobs, exog, keep_missing, generator(rng))
+
+    # Summaries and plots
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Any = None,
+        **others: Any,
+    ) -> Summary:
+        """Summarize the fit, the coefficients, the class shares and the item probabilities.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+        title : str, optional
+            Replaces the title.
+        yname : str, optional
+            The name of the latent variable.
+        xname : list of str, optional
+            Names for the design's columns, or for all of `params`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
+        """
+        refuse_others(self.summary, others)
+        return summarize(self._fit, alpha, title, yname, xname)
+
+    def summary2(
+        self,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+        *,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Any = None,
+    ) -> Summary:
+        """Return :meth:`summary` with numeric ``tables``: fit, coefficients, shares, items.
+
+        With `float_format`, such as ``"%.2f"``, these are printed as they are, in that format.
+        """
+        plain = self.summary(alpha, title=title, yname=yname, xname=xname)
+        return with_frames(self._fit, plain, alpha, xname, float_format)
+
+    def plot_profiles(
+        self,
+        indicators: Any = None,
+        *,
+        category: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot each class's item probabilities, with intervals.
+
+        Parameters
+        ----------
+        indicators : list, optional
+            The indicators to show; by default all.
+        category : label, optional
+            Show just this answer of each indicator. Binary indicators show their last by
+            default; otherwise each indicator gets a panel with all its categories.
+        alpha : float
+            One less the level of the intervals.
+        ax, fig : optional
+            Where to draw. On one `ax`, all categories share a panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        probs, categories = self.item_probs, self._fit.sample.categories
+        limits = self.item_probs_conf_int(alpha).to_numpy().T.reshape(2, *probs.shape)
+        return _plots.profiles(
+            categories, probs, limits, self.class_shares, indicators, category, ax, fig
         )
+
+    def plot_class_probs(
+        self,
+        covariate: Any = None,
+        *,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the class probabilities against a covariate, averaged over the others, with bands.
+
+        Parameters
+        ----------
+        covariate : column name, optional
+            By default the first.
+        alpha, ax, fig
+            As for :meth:`plot_profiles`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        name, grid, smooth, means, errors = probability_curve(self._fit, covariate)
+        limits = logit_interval(means, errors, alpha, self._fit.df)
+        return _plots.class_probs(name, grid, smooth, means, limits, self.class_shares, ax, fig)
+
+    def plot_coefs(
+        self,
+        *,
+        odds: bool = False,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+        fig: Figure | None = None,
+    ) -> Figure:
+        """Plot the covariates' coefficients against class 1, with intervals.
+
+        Parameters
+        ----------
+        odds : bool
+            Show odds ratios, on a log scale.
+        alpha, ax, fig
+            As for :meth:`plot_profiles`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        self._fit.require_classes("plot_coefs")
+        return _plots.forest(coef_frame(self._fit, alpha), self.class_shares, odds, ax, fig)
+
+    def plot_convergence(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
+        """Plot the best run's log-likelihood by iteration, as its distance from the highest."""
+        return _plots.convergence(self._fit.trace.history, ax, fig)
+
+    def plot_starts(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
+        """Plot the log-likelihood that each run reached, best first."""
+        return _plots.starts(self.starts, ax, fig)
 
     # Saving
 
     def _saved(self, live: bool = False) -> dict[str, Any]:
-        return _state.dump(self._sample, self.n_classes, self._fit, self._statistics, live)
+        statistics_of(self._fit)  # so that a later release shows the same figures
+        return dump_fit(self._fit, live)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self.model)._restore, (self._saved(),)
@@ -285,13 +840,10 @@ class LCRegressionResults(Reports):
         return self.model._restore(self._saved(live=True))
 
     def _without_rows(self) -> LCRegressionResults:
-        model = self.model._of(self._sample.without_rows(), self.n_classes)
-        fit, first = self._fit, self.measurement
-        if fit.measurement is not None and first is not None:
-            fit = replace(
-                fit, measurement=replace(fit.measurement, statistics=first._all_statistics)
-            )
-        return type(self)(model, fit.without_rows(), self._all_statistics)
+        for fit in filter(None, (self._fit, self._fit.step1)):
+            for needs_rows in (design_effect, has_spare_class, table_null):
+                needs_rows(fit)
+        return self._of(self._fit.without_rows())
 
     def remove_data(self) -> None:
         """Forget every respondent's row. Tables, tests and predictions of new rows still work.
@@ -319,3 +871,15 @@ class LCRegressionResults(Reports):
         if not isinstance(results, LCRegressionResults):
             raise ValueError(f"The file holds a {type(results).__name__}, not a saved lcreg fit.")
         return results
+
+    # What MNLogit's results have for an observed outcome
+
+    resid = _absent("resid", _RESIDUALS)
+    resid_response = _absent("resid_response", _RESIDUALS)
+    resid_pearson = _absent("resid_pearson", _RESIDUALS)
+    resid_misclassified = _absent("resid_misclassified", _CLASSES)
+    get_influence = _absent("get_influence", "model.score_obs(params) has each row's scores.")
+    get_distribution = _absent("get_distribution", "Use predict, item_probs or simulate.")
+    score_test = _absent("score_test", "Use wald_test or compare_lr_test.")
+    im_ratio = _absent("im_ratio", "Compare the errors under cov_type='nonrobust' and 'opg'.")
+    set_null_options = _absent("set_null_options", "Fit '~ 1' yourself, and use compare_lr_test.")

@@ -12,25 +12,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from . import _checks, _fitting
-from .data._sample import Sample
-from .engine._layout import Array
-from .engine._parallel import spread, workers
-from .engine._rules import Method
-from .engine._search import Search, from_smaller
-from .engine._table import Table
-from .inference._hypotheses import why_no_likelihood_ratio
-from .inference._parametric import (
-    bootstrap_pvalue,
-    bootstrap_ratios,
-    require_drawable_table,
-    seeds_for,
-)
-from .inference._record import Settings
-from .inference._vuong import vuong_weights, weighted_chi2_sf
+from .analyses._class_tests import bootstrap_ratios, vuong_weights
+from .common._arrays import Array
+from .common._checks import class_count, generator, one_of, suggestion, warn
+from .common._parallel import spread, workers
+from .estimation._maximize import maximize, polished
+from .estimation._mixture import Mixture
+from .estimation._options import Options
+from .estimation._search import Search, from_smaller
+from .fitting._one_step import clusters_for, finish, read_options
+from .fitting._record import Fit
+from .fitting._statistics import CRITERIA, statistics_of
+from .inference._distributions import weighted_chi2_sf
+from .inference._parametric import Replicates, bootstrap_pvalue, require_drawable_sample
 from .model import LCRegression
 from .report import _plots
-from .report._comparison import CRITERIA, summarize_comparison
+from .report._comparison import summarize_comparison
 from .report._notes import replication, sample_notes, unassigned_note
 from .report._tables import Summary
 from .results import LCRegressionResults
@@ -44,7 +41,7 @@ __all__ = ["ClassComparison", "compare_classes"]
 _FIGURES = ["k_params", "llf", *CRITERIA, "entropy", "g2", "chi2", "nobs"]
 _TESTS = ["lr", "lmr", "vlmr_mean", "vlmr_sd", "vlmr_pvalue"]
 _FAILURES = (ValueError, ArithmeticError, MemoryError, np.linalg.LinAlgError)
-_MAX_VUONG_PARAMS = 4000
+_MAX_VUONG_PARAMS = 4000  # of both fits; with more, the eigenvalues take longer than the fits
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +88,7 @@ class ClassComparison:
         """
         if criterion is None:
             criterion = "dbic" if "dbic" in self._criteria else "bic"
-        name = _checks.one_of("criterion", str(criterion).lower(), (*CRITERIA, "dbic"))
+        name = one_of("criterion", str(criterion).lower(), (*CRITERIA, "dbic"))
         return self.results[int(self.table[name].idxmin())]
 
     def summary(self) -> Summary:
@@ -108,35 +105,35 @@ class ClassComparison:
         """Plot the criteria against the number of classes, on `ax` or in `fig` if given."""
         criteria = self._criteria if criteria is None else criteria
         names = [criteria] if isinstance(criteria, str) else criteria
-        known = [_checks.one_of("criteria", x, (*CRITERIA, "dbic")) for x in names]
+        known = [one_of("criteria", x, (*CRITERIA, "dbic")) for x in names]
         return _plots.criteria(self.table[known], ax, fig)
 
 
-def _explore(
-    table: Table, n_classes: int, settings: Settings, rng: np.random.Generator
+def _search(
+    mixture: Mixture, n_classes: int, options: Options, rng: np.random.Generator
 ) -> Search | Exception:
     try:
-        return _fitting.explore(table, n_classes, settings, rng)
+        return maximize(mixture, options, n_classes, rng)
     except _FAILURES as error:
         return error
 
 
-def _tests(
-    sample: Sample, small: LCRegressionResults, large: LCRegressionResults
-) -> dict[str, float]:
+def _tests(small: Fit, large: Fit) -> dict[str, float]:
     ratio, extra = max(0.0, 2 * (large.llf - small.llf)), large.k_params - small.k_params
-    row = {"lr": ratio, "lmr": ratio / (1 + 1 / (extra * np.log(max(sample.nobs, 2))))}
+    row = {"lr": ratio, "lmr": ratio / (1 + 1 / (extra * np.log(max(small.sample.nobs, 2))))}
     if small.k_params + large.k_params <= _MAX_VUONG_PARAMS:
-        weights = vuong_weights(sample, small._fit, large._fit)
+        weights = vuong_weights(small, large)
         row.update(vlmr_mean=weights.sum(), vlmr_sd=np.sqrt(2 * weights @ weights))
         if _identified(small) and _identified(large):
             row["vlmr_pvalue"] = weighted_chi2_sf(ratio, weights)
     return row
 
 
-def _identified(res: LCRegressionResults) -> bool:
-    bread = res._fit.bread
-    return not res._fit.problems and (bread is None or not bread.null.size)
+def _identified(fit: Fit) -> bool:
+    """Look at the information too, which a fit without standard errors has not seen."""
+    if fit.problems or fit.k_params > _MAX_VUONG_PARAMS:
+        return not fit.problems
+    return not fit.inverse_information.flat.size
 
 
 def _row(res: LCRegressionResults) -> dict[str, Any]:
@@ -147,7 +144,7 @@ def _row(res: LCRegressionResults) -> dict[str, Any]:
         **row,
         "n_best": hits,
         "n_starts": starts,
-        "identified": _identified(res),
+        "identified": _identified(res._fit),
         "dbic": res.dbic,
     }
 
@@ -158,47 +155,42 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     defaults = {
         name: x.default
         for name, x in known.items()
-        if name not in ("self", "start_params", "callback", "others")
+        if name not in ("self", "start_params", "full_output", "callback", "others")
     }
+    options.pop("full_output", None)  # it has no effect
     for name in options.keys() - defaults.keys():
         raise TypeError(
-            "compare_classes has no option "
-            f"{name!r}.{_checks.suggestion(name, [*defaults, 'n_boot'])}"
+            f"compare_classes has no option {name!r}.{suggestion(name, [*defaults, 'n_boot'])}"
         )
     return {**defaults, **options}
 
 
 def _fit_all(
-    model: LCRegression, counts: list[int], settings: Settings, cov_kwds: Any, rng: Any
+    model: LCRegression, counts: list[int], options: Options, cov_kwds: Any, rng: Any
 ) -> tuple[dict[int, LCRegressionResults], dict[int, str]]:
     sample, results, failures = model._sample, {}, {}
-    clusters = _fitting.clusters_for(sample, settings.cov_type, cov_kwds)
+    clusters = clusters_for(sample, options.cov_type, cov_kwds)
     # The same seed as fit() would use, so that each R finds at least what it finds there.
     if isinstance(rng, np.random.Generator | np.random.RandomState):
-        rng = _checks.generator(rng).integers(2**63)
-    tasks = [(sample.table, n, settings, _checks.generator(rng)) for n in counts]
+        rng = generator(rng).integers(2**63)
+    mixture = sample.penalized(options)
+    tasks = [(mixture, n, options, generator(rng)) for n in counts]
     # Whatever the method, only a monotone run is sure to stay above the smaller fit.
-    method = settings.engine if settings.accelerate else Method(prior=settings.prior)
+    monotone = options if options.accelerate else Options()
     previous = None
-    for n, found in zip(counts, spread(_explore, tasks, sample.table.task_kind), strict=True):
+    for n, found in zip(counts, spread(_search, tasks, mixture.task_kind), strict=True):
         try:
             if isinstance(found, Exception):
                 raise found
             if previous is not None:
-                more = from_smaller(sample.table, method, found, previous, _checks.generator(rng))
-                found = (
-                    more
-                    if more.best is found.best
-                    else _fitting.polished(sample.table, settings, more)
-                )
-            fit = _fitting.finish(sample, settings, clusters, found)
+                more = from_smaller(mixture, monotone, found, previous, generator(rng))
+                found = more if more.best is found.best else polished(mixture, options, more)
+            fit = finish(sample, options, clusters, found)
         except _FAILURES as error:
             failures[n] = str(error) or type(error).__name__
-            _checks.warn(f"The fit with {n} classes failed: {failures[n]}", ConvergenceWarning)
+            warn(f"The fit with {n} classes failed: {failures[n]}", ConvergenceWarning)
             continue
-        _fitting.warn_of(replace(fit, cautions=()), f"With {n} classes: ")
-        if fit.bread is None and sample.table.layout(n).size <= _MAX_VUONG_PARAMS:
-            fit = replace(fit, bread=fit.inverse_information(sample))  # for the tests
+        replace(fit, cautions=()).warn_of_problems(f"With {n} classes: ")
         results[n], previous = LCRegressionResults(model._of(sample, n), fit), found.best
     if not results:
         raise ValueError(f"No number of classes could be fitted. {failures[counts[0]]}")
@@ -236,38 +228,34 @@ def compare_classes(
         raise TypeError(
             f"n_classes must list the numbers of classes, as range(1, 7) does, not {n_classes!r}."
         )
-    counts = sorted({_checks.class_count(n) for n in n_classes})
+    counts = sorted({class_count(n) for n in n_classes})
     if not counts:
         raise ValueError("n_classes is empty. List the numbers of classes, as range(1, 7) does.")
-    sample, options = model._sample, _read_options(fit_options)
-    cov_kwds, rng, n_jobs, disp = (
-        options.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp")
-    )
-    settings = _fitting.read_settings(sample, **options)
-    _fitting.check_size(sample, counts[-1], settings)
-    seeds = seeds_for(n_boot, rng)
+    sample, given = model._sample, _read_options(fit_options)
+    cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
+    options = read_options(sample, counts[-1], **given)
+    replicates = Replicates.read(n_boot, rng, n_jobs, disp)
     if n_boot:
         sample.weights.require_whole("The bootstrap test")
-        require_drawable_table(sample.table, counts[-1])
+        require_drawable_sample(sample.mixture, counts[-1])
     notes, ratios = list(sample_notes(sample)), {}
-    with workers(_checks.job_count(n_jobs), disp, "Comparing"):
-        results, failures = _fit_all(model, counts, settings, cov_kwds, rng)
+    with workers(replicates.n_jobs, disp, "Comparing"):
+        results, failures = _fit_all(model, counts, options, cov_kwds, rng)
         rows: dict[int, Any] = {
             n: _row(results[n]) if n in results else {"converged": False, "identified": False}
             for n in counts
         }
-        withheld = why_no_likelihood_ratio(sample, next(iter(results.values()))._fit)
+        withheld = next(iter(results.values()))._fit.why_no_likelihood_ratio()
         if withheld:
             notes.append(f"The likelihood-ratio tests are withheld: {withheld}.")
             if n_boot:
-                _checks.warn(notes[-1])
+                warn(notes[-1])
         for small, large in [] if withheld else pairwise(counts):
             if small in results and large in results:
-                rows[large].update(_tests(sample, results[small], results[large]))
+                rows[large].update(_tests(results[small]._fit, results[large]._fit))
                 if n_boot:
-                    point = results[small]._fit.point(sample)
                     observed, ratios[large] = bootstrap_ratios(
-                        sample.table, point, large, settings.n_starts, seeds
+                        results[small]._fit, large, replicates.seeds
                     )
                     pvalue = float(bootstrap_pvalue(observed, ratios[large]))
                     rows[large].update(blrt_pvalue=pvalue, blrt_lr=observed)
@@ -284,6 +272,10 @@ def compare_classes(
         )
     notes += [f"With {n} classes the fit failed: {reason}" for n, reason in failures.items()]
     for n, res in results.items():
-        own = *res._fit.iteration_problems(), *res._fit.problems, *unassigned_note(res._statistics)
+        own = (
+            *res._fit.iteration_problems(),
+            *res._fit.problems,
+            *unassigned_note(statistics_of(res._fit)),
+        )
         notes += [f"With {n} classes: {x}" for x in own]
     return ClassComparison(table, results, failures, ratios, tuple(notes))

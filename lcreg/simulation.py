@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import generator, require_drawable, whole_number
+from .analyses._simulation import simulated_frame
+from .common._arrays import softmax
+from .common._checks import generator, require_drawable, whole_number
 from .data._covariates import as_numbers, check_finite
 from .data._frames import as_frame, column_of
 from .data._parameters import read_item_probs
-from .engine._layout import softmax
-from .inference._simulation import simulated_frame
 
 __all__ = ["simulate"]
 
@@ -90,7 +90,7 @@ def simulate(
         )
         if shares.shape != (n,) or not (shares >= 0).all() or abs(shares.sum() - 1) > 0.021:
             raise ValueError(f"class_shares must be {n} probabilities that sum to 1.")
-        prior = np.tile(shares / shares.sum(), (len(frame), 1))
+        nu = np.tile(shares / shares.sum(), (len(frame), 1))
     elif class_shares is not None:
         raise ValueError("Give class_shares or coefs, not both.")
     else:
@@ -107,5 +107,5 @@ def simulate(
             [as_numbers(column_of(full, x, "Covariate"), f"Covariate {x!r}") for x in names]
         )
         check_finite(design, list(map(str, names)))
-        prior = softmax(design @ values, axis=1)
-    return simulated_frame(categories, prior, probs, frame, generator(rng))
+        nu = softmax(design @ values, axis=1)
+    return simulated_frame(categories, nu, probs, frame, generator(rng))

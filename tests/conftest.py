@@ -7,7 +7,7 @@ from statsmodels.datasets import anes96
 from workloads import REFERENCE, three_classes
 
 from lcreg import LCRegression
-from lcreg.engine import _loop
+from lcreg.estimation import _loop
 
 matplotlib.use("Agg")
 
@@ -17,9 +17,10 @@ def shaken():
     """With LCREG_SHAKE=seed, move each start in its last bits, as another processor would."""
     seed, stepper = os.environ.get("LCREG_SHAKE"), _loop._stepper
 
-    def shake(table, method, stack, dtype, fresh):
-        noise = np.random.default_rng(int(seed)).uniform(-2, 2, stack.shape[1:])
-        return stepper(table, method, stack * (1 + noise * np.finfo(dtype).eps), dtype, fresh)
+    def shake(mixture, options, stack, dtype, fresh):
+        rng, eps = np.random.default_rng(int(seed)), np.finfo(dtype).eps
+        moved = stack._make(x * (1 + rng.uniform(-2, 2, x.shape[1:]) * eps) for x in stack)
+        return stepper(mixture, options, moved, dtype, fresh)
 
     with pytest.MonkeyPatch.context() as patch:
         if seed:

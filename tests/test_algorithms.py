@@ -13,12 +13,15 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from lcreg import LCRegression
-from lcreg.engine import _features, _membership, _search, _stages
-from lcreg.engine._loop import Run
-from lcreg.engine._polish import polish
-from lcreg.engine._rules import Method
-from lcreg.engine._starts import random_starts, relabelled, softened
-from lcreg.engine._table import distinct
+from lcreg.common import _arrays, _softmax
+from lcreg.common._arrays import distinct
+from lcreg.estimation import _lean, _search, _stages
+from lcreg.estimation._options import Options
+from lcreg.estimation._params import Params
+from lcreg.estimation._polish import polish
+from lcreg.estimation._run import Run
+from lcreg.estimation._starts import random_starts
+from lcreg.membership import _updates
 
 
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
@@ -127,7 +130,7 @@ def test_a_newton_fall_is_recorded_and_warned_about(make):
 def test_a_failed_start_is_counted_and_costs_no_other(res, monkeypatch, method):
     def one_bad(*arguments):
         stack = random_starts(*arguments)
-        stack[1, 1, 0] = np.nan
+        stack.beta[1, 1, 0] = np.nan
         return stack
 
     monkeypatch.setattr(_search, "random_starts", one_bad)
@@ -174,21 +177,21 @@ def test_starts_are_reported_honestly(res):
 
 
 def test_only_runs_at_the_same_point_share_their_last_stage(res):
-    table, point = res.model._sample.table, res._fit.point(res.model._sample)
-    moved = point.copy()
-    moved[0, -4:] = moved[0, :-5:-1]
-    points = [point, relabelled(table, point, [2, 0, 1]), moved, point, point]
+    mixture, params = res._fit.sample.mixture, res._fit.params
+    moved = params.copy()
+    moved.pi[0, -4:] = moved.pi[0, :-5:-1]
+    points = [params, mixture.relabelled(params, [2, 0, 1]), moved, params, params]
     values, converged = [-9.0, -8.9, -9.0, -9.0, -20.0], [True, True, True, False, True]
     runs = list(map(Run, points, np.array(values)[:, None], converged))
-    assert _stages.leaders(table, runs).tolist() == [1, 1, 2, 3, 4]
+    assert _stages.representatives(mixture, runs).tolist() == [1, 1, 2, 3, 4]
 
 
 def test_a_run_that_shares_its_last_stage_ends_at_its_own_maximum(res):
-    table, point = res.model._sample.table, res._fit.point(res.model._sample)
+    mixture, params = res._fit.sample.mixture, res._fit.params
     orders = itertools.permutations(range(3))
-    stack = np.stack([softened(table, relabelled(table, point, list(x)), 0.1) for x in orders])
-    runs = _stages.run_starts(table, Method(), stack)
-    assert len({id(run.point) for run in runs}) < 6
+    stack = Params.stack(mixture.softened(mixture.relabelled(params, list(x)), 0.1) for x in orders)
+    runs = _stages.run_starts(mixture, Options(), stack)
+    assert len({id(run.params) for run in runs}) < 6
     assert_allclose([run.value for run in runs], res.llf, rtol=0, atol=1e-4)
     assert not any(run.fell for run in runs)
 
@@ -217,15 +220,15 @@ def test_only_rounding_is_forgiven_where_runs_join():
 
 
 def test_the_polish_hides_no_fall(res):
-    table, point = res.model._sample.table, res._fit.point(res.model._sample)
-    assert polish(table, Method(), Run(point, np.array([res.llf - 9, res.llf + 1]), True)).fell
+    mixture, params = res._fit.sample.mixture, res._fit.params
+    assert polish(mixture, Options(), Run(params, np.array([res.llf - 9, res.llf + 1]), True)).fell
 
 
 @pytest.mark.parametrize("method", ["hybrid", "nested", "em-mm"])
 def test_the_steps_reported_are_the_steps_taken(res, monkeypatch, method):
     name = "bohning" if method == "em-mm" else "nested"
-    rule = Mock(wraps=getattr(_membership, name))
-    monkeypatch.setattr(_membership, name, rule)
+    rule = Mock(wraps=getattr(_updates, name))
+    monkeypatch.setattr(_updates, name, rule)
     start = np.random.default_rng(0).normal(0, 0.5, res.k_params)
     found = res.model.fit(start, method)
     steps = found.mle_retvals["steps"]
@@ -269,9 +272,9 @@ def test_long_tables_take_the_same_road_to_the_same_fit(monkeypatch):
     work = workloads.synthetic(5000, [2] * 8, 2, 1)
     direct = work.model().fit()
     monkeypatch.setattr(_search, "_SUBSAMPLE_ROWS", 1000)
-    monkeypatch.setattr(_features, "_CACHE_BYTES", 0)
-    monkeypatch.setattr(_features, "_BLOCK_ROWS", 700)
-    monkeypatch.setattr(_features, "_MAX_LEAN_WIDTH", 0)
+    monkeypatch.setattr(_softmax, "_CACHE_BYTES", 0)
+    monkeypatch.setattr(_arrays, "_BLOCK_ROWS", 700)
+    monkeypatch.setattr(_lean, "_MOST_FEATURES", 0)
     for res in (work.model().fit(n_starts=4), work.model().fit()):
         assert_allclose(res.params, direct.params, atol=1e-7)
         assert_allclose(res.bse, direct.bse, rtol=1e-6)

@@ -1,4 +1,4 @@
-"""Imports run one way."""
+"""Imports run one way, and the fitting code knows no family."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -8,7 +8,20 @@ from pathlib import Path
 import lcreg
 
 PACKAGE = Path(lcreg.__file__).parent
-LAYERS = ["engine", "_checks", "data", "inference", "report", "analyses"]  # then all the rest
+# Each may import from those before it. The public modules come last.
+LAYERS = [
+    "common",
+    "membership",
+    "measurement",
+    "estimation",
+    "data",
+    "inference",
+    "fitting",
+    "report",
+    "analyses",
+    "saving",
+]
+PUBLIC = {"__init__", "model", "postestimation", "results", "selection", "simulation"}
 
 
 def imports():
@@ -41,7 +54,33 @@ def test_no_cycle_and_no_import_from_a_higher_layer():
         assert all(layer(other) <= layer(module) for other in used if other in graph), module
 
 
-def test_the_engine_knows_only_arrays():
-    used = {x.split(".")[0] for module, own in imports().items() if layer(module) == 0 for x in own}
+def imported_by(*packages):
+    return {x for name, used in imports().items() if name.split(".")[1] in packages for x in used}
+
+
+def test_the_top_holds_only_layers_and_what_users_import():
+    assert {name.split(".")[1] for name in imports()} == {*LAYERS, *PUBLIC}
+
+
+def test_the_two_parts_do_not_know_each_other():
+    assert not [x for x in imported_by("measurement") if x.startswith("lcreg.membership")]
+
+
+def test_the_parts_and_their_estimation_know_only_arrays():
+    used = {x.split(".")[0] for x in imported_by("membership", "measurement", "estimation")}
     assert "numpy" in used
-    assert not used & {"pandas", "statsmodels", "patsy"}
+    assert not used & {"pandas", "patsy"}
+
+
+def test_only_the_sample_and_what_is_about_categories_name_a_family():
+    def is_family(name):
+        return name.startswith("lcreg.measurement.") and name != "lcreg.measurement._family"
+
+    users = {name for name, used in imports().items() if any(map(is_family, used))}
+    assert {name.removeprefix("lcreg.") for name in users if not is_family(name)} == {
+        "data._sample",
+        "data._parameters",
+        "inference._patterns",
+        "analyses._goodness_of_fit",
+        "analyses._simulation",
+    }

@@ -12,7 +12,7 @@ from workloads import in_true_order
 
 import lcreg
 from lcreg import LCRegression
-from lcreg.inference import _equations
+from lcreg.fitting.stepwise import _equations
 
 follows = pytest.mark.filterwarnings("ignore:Whether .* is answered depends on")
 

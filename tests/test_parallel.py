@@ -12,12 +12,13 @@ from pandas.testing import assert_frame_equal
 from threadpoolctl import threadpool_info
 
 from lcreg import compare_classes
-from lcreg.engine import _parallel, _stages
+from lcreg.common import _parallel
+from lcreg.estimation import _stages
 
 
 def everything(model, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_stages, "_BATCH_CELLS", 1000)  # so that a small fit makes several tasks
+        patch.setattr(_stages, "_BATCH_LOGITS", 1000)  # so that a small fit makes several tasks
         res = model.fit(n_starts=20, **options)
     comparison = compare_classes(model, [1, 2], n_boot=30, n_starts=2, **options)
     return (
@@ -76,16 +77,16 @@ def test_the_bar_shows_on_request_or_for_long_work_in_a_terminal(model, capsys, 
 ENDLESS = """
 import signal, threading, workloads
 from threadpoolctl import threadpool_info
-from lcreg.engine import _steppers
+from lcreg.estimation import _em
 
-def step(self, step=_steppers.Plain.step):
+def step(self, step=_em.Published.step):
     if not started.is_set():
         started.set()
         print("started", flush=True)
-    return step(self) & False
+    return step(self)[0] & False, 0
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-started, _steppers.Plain.step = threading.Event(), step
+started, _em.Published.step = threading.Event(), step
 model = workloads.synthetic(20000, [3] * 9, 3, 1).model()
 before = threadpool_info()
 try:
@@ -115,7 +116,7 @@ TIDY = """
 import multiprocessing, sys, threading, warnings, workloads
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info, threadpool_limits
-from lcreg.engine import _stages
+from lcreg.estimation import _stages
 
 def blas():
     return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
@@ -125,7 +126,7 @@ def limited():
         return blas()
 
 sys.stderr.isatty = lambda: True
-_stages._BATCH_CELLS = 1000
+_stages._BATCH_LOGITS = 1000
 model = workloads.synthetic(11000, [3] * 6, 2, 1).model()
 before = blas(), list(warnings.filters)
 model.fit(n_starts=20, n_jobs=2)

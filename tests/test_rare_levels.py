@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversion
 from workloads import in_true_order
 
 from lcreg import LCRegression
-from lcreg.engine import _search
+from lcreg.estimation import _search
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,9 @@ import workloads
 from numpy.testing import assert_allclose
 
 from lcreg import LCRegression, compare_classes
-from lcreg.engine._loop import iterate
-from lcreg.engine._rules import Method
+from lcreg.estimation._loop import iterate
+from lcreg.estimation._options import Options
+from lcreg.estimation._params import Params
 
 
 @pytest.mark.parametrize("number", range(13))
@@ -90,10 +91,11 @@ def test_fit_follows_the_authors_runs(reference, n_classes, method):
 def test_table_1_counts(reference, algorithm, decays, local):
     starts, known = paper_runs(reference, 3, algorithm)
     model = workloads.election(3).model()
-    stack = np.stack([model._point(model.pack_params(*start)) for start in starts])
+    stack = Params.stack([model._whitened(model.pack_params(*start)) for start in starts])
     step_size = 0.5 if algorithm.endswith("half") else 1
-    method = Method(algorithm.removesuffix("-half"), False, 999, 1e-11, step_size=step_size)
-    runs = iterate(model._sample.table, method, stack)
+    method = algorithm.removesuffix("-half")
+    options = Options(method, accelerate=False, maxiter=999, tol=1e-11, step_size=step_size)
+    runs = iterate(model._sample.mixture, options, stack)
     assert_allclose([run.history[1] for run in runs], known["llf_1"], rtol=0, atol=1e-7)
     fell, values = np.array([run.fell for run in runs]), np.array([run.value for run in runs])
     if decays:  # after a fall a run is chaotic, and ends wherever rounding takes it

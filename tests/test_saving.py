@@ -18,7 +18,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
-from lcreg import LCRegression, LCRegressionResults, _state
+from lcreg import LCRegression, LCRegressionResults
+from lcreg.saving import _format, _plain
 
 FIXTURES = Path(__file__).parent / "fixtures"
 PUBLIC = {"builtins.getattr", "lcreg.model.LCRegression"}
@@ -160,7 +161,7 @@ def test_bad_files_get_clear_errors(res, monkeypatch):
     with pytest.raises(ValueError, match="not a saved lcreg fit"):
         LCRegressionResults.load(io.BytesIO(pickle.dumps([1])))
     with monkeypatch.context() as patch:
-        patch.setattr(_state, "FORMAT", 99)
+        patch.setattr(_format, "FORMAT", 99)
         newer = pickle.dumps(res)
     with pytest.raises(ValueError, match=r"format 99.*Upgrade"):
         LCRegressionResults.load(io.BytesIO(newer))
@@ -221,7 +222,7 @@ def test_constants_are_saved_as_plain_state(survey, items):
 def test_periods_open_as_either_pandas_spelt_them(text, spellings, hours):
     for frequency in spellings:
         period = ("period", text, frequency)
-        index = _state._rebuilt(("index", [period], f"period[{frequency}]", None))
+        index = _plain.decode(("index", [period], f"period[{frequency}]", None))
         assert isinstance(index, pd.PeriodIndex)
         assert (index[0] + 1).start_time - index[0].start_time == pd.Timedelta(hours=hours)
 
@@ -229,11 +230,11 @@ def test_periods_open_as_either_pandas_spelt_them(text, spellings, hours):
 def test_a_fit_opens_though_another_pandas_pickled_its_constant(survey, items, monkeypatch):
     lookup = pd.Series({"p": 1.0, "q": 2.0, "r": 7.0})  # noqa: F841
     res = LCRegression.from_formula("~ g.map(lookup)", survey, indicators=items).fit(n_starts=1)
-    plain = _state._plain
+    plain = _plain.encode
     with monkeypatch.context() as patch:  # as format 1 has it
         patch.setattr(
-            _state,
-            "_plain",
+            _plain,
+            "encode",
             lambda x, live: ("pickled", x) if isinstance(x, pd.Series) else plain(x, live),
         )
         saved = pickle.dumps(res)

@@ -12,10 +12,10 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import lcreg
-from lcreg import LCRegression, _fitting, compare_classes
+from lcreg import LCRegression, compare_classes, selection
+from lcreg.analyses import _class_tests
 from lcreg.inference import _parametric
-from lcreg.inference._parametric import _draw_table
-from lcreg.inference._vuong import weighted_chi2_sf
+from lcreg.inference._distributions import weighted_chi2_sf
 
 unidentified = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.HessianInversionWarning"
@@ -49,12 +49,12 @@ def test_llf_never_falls_as_classes_are_added(make, options):
 
 
 def test_one_failure_does_not_lose_the_others(res, monkeypatch):
-    def explore(table, n_classes, *others, explore=_fitting.explore):
+    def maximize(mixture, options, n_classes, rng, maximize=selection.maximize):
         if n_classes == 2:
             raise np.linalg.LinAlgError("no luck")
-        return explore(table, n_classes, *others)
+        return maximize(mixture, options, n_classes, rng)
 
-    monkeypatch.setattr(_fitting, "explore", explore)
+    monkeypatch.setattr(selection, "maximize", maximize)
     with pytest.warns(ConvergenceWarning, match="2 classes failed: no luck"):
         comparison = compare_classes(res.model, [1, 2, 3])
     assert list(comparison.results) == [1, 3]
@@ -103,13 +103,14 @@ def test_weighted_chi_square_tail():
 
 
 def test_replicates_keep_covariates_and_missing_answers(res):
-    def skeleton(table):
-        return pd.Series(table.weights).groupby([table.group, *(table.codes < 0)]).sum()
+    def skeleton(rows):
+        keys = [rows.membership.group, *(rows.measurement.y < 0)]
+        return pd.Series(rows.weights).groupby(keys).sum()
 
-    table = res.model._sample.table
-    drawn = _draw_table(table, res._fit.point(res.model._sample), np.random.default_rng(0))
-    assert skeleton(drawn).equals(skeleton(table))
-    assert not np.array_equal(drawn.codes, table.codes)
+    mixture = res._fit.sample.mixture
+    drawn = mixture.redrawn(res._fit.params, np.random.default_rng(0))
+    assert skeleton(drawn).equals(skeleton(mixture))
+    assert not np.array_equal(drawn.measurement.y, mixture.measurement.y)
 
 
 @unidentified
@@ -125,11 +126,12 @@ def test_the_data_get_the_same_search_as_the_replicates(monkeypatch):
     """Whatever is done to the data, a replicate that equals them must be able to tie."""
     sizes = []
 
-    def recorded(like, members, method, stacks, fit=_parametric._best_of_each):
-        sizes.append((members[0] is like, {stack.shape for stack in stacks}, method.tol))
+    def recorded(like, members, method, stacks, fit=_parametric.best_of_each):
+        sizes.append((members[0] is like, {stack.pi.shape for stack in stacks}, method.tol))
         return fit(like, members, method, stacks)
 
-    monkeypatch.setattr(_parametric, "_best_of_each", recorded)
+    monkeypatch.setattr(_parametric, "best_of_each", recorded)
+    monkeypatch.setattr(_class_tests, "best_of_each", recorded)
     model = workloads.synthetic(300, [2] * 6, 2, 2, 0.5).model()
     row = compare_classes(model, [2, 3], n_boot=3, n_jobs=1).table.loc[3]
     observed, drawn = ([x[1:] for x in sizes if x[0] == own] for own in (True, False))

@@ -14,7 +14,8 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats import sandwich_covariance
 from statsmodels.tools import _testing
 
-from lcreg import LCRegression, _fitting
+from lcreg import LCRegression
+from lcreg.fitting import _one_step
 
 
 @pytest.mark.parametrize(
@@ -207,10 +208,10 @@ def test_a_fit_outlives_a_covariance_that_runs_out_of_memory(res, monkeypatch):
     def fail(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(_fitting, "invert_information", fail)
+    monkeypatch.setattr(_one_step, "invert_information", fail)
     for fit in (res.model.fit, res.model.fit_stepwise):
         with monkeypatch.context() as patch:
-            patch.setattr("lcreg.inference._record.invert_information", fail)
+            patch.setattr("lcreg.fitting._record.invert_information", fail)
             with pytest.warns(UserWarning, match="Memory ran out"):
                 found = fit(n_starts=2)
         assert (found.cov_type, found.converged) == ("none", True)

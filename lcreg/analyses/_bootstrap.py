@@ -1,4 +1,4 @@
-"""The nonparametric bootstrap's replicates, errors and intervals."""
+"""The nonparametric bootstrap, by row or by cluster."""
 
 from __future__ import annotations
 
@@ -8,21 +8,40 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import linear_sum_assignment
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from .._checks import listed, one_of, repeats, warn
+from ..common._arrays import Array, distinct
+from ..common._checks import listed, one_of, repeats, warn
+from ..common._parallel import spread, workers
 from ..data._linking import link_rows
 from ..data._parameters import category_index, class_index
-from ..data._sample import Sample
-from ..engine._layout import Array, Layout
-from ..inference._bootstrap import Estimate, marked_coefs, resample
-from ..inference._covariance import params_jacobian
-from ..inference._distributions import (
-    critical_value,
-)
-from ..inference._few_clusters import few_clusters
-from ..inference._record import Fit, design_df
+from ..data._weights import Clusters
+from ..estimation._boundary import EMPTY_CLASS
+from ..estimation._mixture import Mixture
+from ..estimation._options import Options
+from ..estimation._params import Params
+from ..estimation._polish import polish
+from ..estimation._stages import hopeless_margin, run_starts
+from ..estimation._starts import random_starts
+from ..fitting._record import Fit
+from ..fitting._statistics import statistics_of
+from ..fitting.stepwise._classification import Classification, StepwiseError
+from ..fitting.stepwise._first_step import linked_logit
+from ..fitting.stepwise._later_steps import LaterStep
+from ..inference._covariance import generalized_inverse
+from ..inference._distributions import critical_value
+from ..inference._parametric import Replicates
+from ..inference._sandwich import shortfall
+from ..inference._survey import design_df, few_clusters
+from ..membership._logit import Logit
+from ..membership._separation import drawn_in, marked_coefs
+from ..report._frames import coef_error_table, item_table, share_errors
 from ..report._tables import Panel, Summary, number
+
+_PER_TASK = 10  # replicates, so that a task outlasts its dispatch
+
+Estimate = tuple[Params, Array]  # on the user's scale, and the class shares
 
 
 def _spread(replicates: pd.DataFrame) -> pd.Series:
@@ -108,6 +127,119 @@ class Bootstrap:
         return Summary(panels, [f"{note} The intervals are percentile intervals{widened}."])
 
 
+@dataclass(frozen=True)
+class _Plan:
+    """All that a replicate needs, as arrays that another process can take."""
+
+    mixture: Mixture  # the rows that are resampled
+    params: Params
+    options: Options
+    n_starts: int
+    clusters: Clusters | None
+    respondents: Array
+    unit: Array  # each row's group of equal rows, which are drawn as one
+    later: Logit | None  # for a stepwise fit, the model's rows
+    link: Any
+
+    def multipliers(self, rng: np.random.Generator) -> Array:
+        """Draw the factor on each row's weight."""
+        if self.clusters is None:
+            sizes = np.bincount(self.unit, self.respondents)
+            return (rng.multinomial(round(sizes.sum()), sizes / sizes.sum()) / sizes)[self.unit]
+        # Rao and Wu: n - 1 of a stratum's n clusters, rescaled, leave the variance unbiased.
+        drawn = np.zeros(len(self.clusters.stratum))
+        for stratum in range(self.clusters.stratum.max() + 1):
+            own = self.clusters.stratum == stratum
+            n = own.sum()
+            drawn[own] = rng.multinomial(n - 1, np.full(n, 1 / n)) * n / (n - 1)
+        return drawn[self.clusters.cluster]
+
+
+def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
+    """Return a replicate's estimates, or the reason that it failed."""
+    factor, original = plan.multipliers(rng), plan.params
+    rows = plan.mixture.reweighted(plan.mixture.weights * factor)
+    mixture, options = rows.collapsed(), Options(tol=1e-8)
+    warm = plan.mixture.softened(original, 0.01).take(None)
+    stack = Params.concatenate(
+        [warm, random_starts(mixture, original.n_classes, plan.n_starts - 1, rng)]
+    )
+    runs = run_starts(mixture, options, stack, margin=hopeless_margin(mixture))
+    run, logit = max(runs, key=lambda run: run.value), mixture.membership
+    if run.value > -np.inf and drawn_in(logit, run.params.beta) is not None:
+        run = polish(mixture, options, run)  # let infinite coefficients show themselves
+    if not run.converged:
+        return "no convergence"
+    if logit.shares(run.params.beta).min() * mixture.total < EMPTY_CLASS:
+        return "an empty class"
+    distance = ((original.pi[:, None] - run.params.pi) ** 2).sum(axis=2)
+    beta, pi = params = mixture.relabelled(run.params, linear_sum_assignment(distance)[1])
+    if plan.later is not None:
+        logit = plan.later.reweighted(plan.later.weights * factor[plan.link])
+        link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
+        classification = Classification.of(rows, params, plan.options.assignment)
+        try:
+            solution = LaterStep.solve(plan.options.method, classification, logit, link).solution
+        except StepwiseError:
+            return "the later step could not be estimated"
+        if not solution.converged:
+            return "no convergence"
+        beta = solution.beta
+    return Params(marked_coefs(logit, beta), pi), logit.shares(beta)
+
+
+def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
+    return [_replicate(plan, np.random.default_rng(seed)) for seed in seeds]
+
+
+def _resample(
+    fit: Fit, clusters: Clusters | None, n_starts: int, seeds: Array
+) -> list[Estimate | str]:
+    """Refit on a resample for each seed. A stepwise fit repeats all of its steps."""
+    first, later = fit.step1 or fit, None
+    weights = first.sample.weights
+    weights.require_whole("The bootstrap")
+    mixture = first.sample.by_row.with_priors(first.options.smoothing, first.options.coef_prior)
+    keys = [mixture.membership.group, *mixture.measurement.y, weights.scaled / weights.respondents]
+    if fit.step1 is not None:
+        later = linked_logit(fit.sample, first, fit.link, fit.options)
+        keys.append(np.full(mixture.n_rows, -1))
+        keys[-1][fit.link] = later.group
+    unit = distinct(keys)[1]
+    plan = _Plan(
+        mixture,
+        first.params,
+        fit.options,
+        n_starts,
+        clusters,
+        weights.respondents,
+        unit,
+        later,
+        fit.link,
+    )
+    tasks = [(plan, seeds[i : i + _PER_TASK]) for i in range(0, len(seeds), _PER_TASK)]
+    done = [
+        one for some in spread(_replicates, tasks, first.sample.mixture.task_kind) for one in some
+    ]
+    if fit.options.coef_prior:
+        _add_shortfall(fit, [one[0].beta for one in done if not isinstance(one, str)], seeds)
+    return done
+
+
+def _add_shortfall(fit: Fit, replicates: list[Array], seeds: Array) -> None:
+    """Scatter the replicates' coefficients, in place, where the rows alone say too little."""
+    logit = fit.penalized.membership
+    finite = [logit.pack(logit.whiten(x)) for x in replicates if np.isfinite(x).all()]
+    if len(finite) < 2 or fit.n_classes == 1:
+        return
+    of_prior = logit.prior.information(fit.n_classes)
+    posterior = generalized_inverse(logit.information(fit.params.beta[None])[0] + of_prior, 1e-8)[0]
+    lacking = shortfall(np.atleast_2d(np.cov(finite, rowvar=False)), posterior, of_prior)
+    rng = np.random.default_rng(seeds)
+    for coefs in replicates:
+        coefs += logit.unwhiten(logit.unpack(lacking @ rng.normal(size=lacking.shape[1])))
+
+
 def _count_failures(done: list[Estimate | str]) -> dict[str, int]:
     failures = dict(Counter(one for one in done if isinstance(one, str)))
     if lost := sum(failures.values()):
@@ -118,32 +250,29 @@ def _count_failures(done: list[Estimate | str]) -> dict[str, int]:
     return failures
 
 
-def _tabulate(
-    sample: Sample, names: list[str], estimates: list[Estimate]
-) -> dict[str, pd.DataFrame]:
+def _tabulate(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
     """Label the estimates, a row for each."""
-    n, p = estimates[0][0].shape
-    layout, classes = Layout(sample.items, p, n), class_index(n)
+    sample, classes = fit.sample, class_index(fit.n_classes)
     categories = category_index(sample.categories)
     indexes = {
-        "params": pd.Index(names),
+        "params": pd.Index(fit.names),
         "coefs": pd.MultiIndex.from_product([classes[1:], sample.design.names]),
         "item_probs": pd.MultiIndex.from_tuples(
             [(*key, r) for r in classes for key in categories], names=[*categories.names, "class"]
         ),
         "class_shares": classes,
     }
-    flat = [(layout.pack(b, pi), b[1:].ravel(), pi.ravel(), s) for b, pi, s in estimates]
+    flat = [(sample.layout.pack(x), x.beta[1:].ravel(), x.pi.ravel(), s) for x, s in estimates]
     return {
         key: pd.DataFrame(np.array(x), columns=index)
         for (key, index), x in zip(indexes.items(), zip(*flat, strict=True), strict=True)
     }
 
 
-def _withhold_coefs(sample: Sample, fit: Fit, replicates: dict[str, pd.DataFrame]) -> None:
+def _withhold_coefs(fit: Fit, replicates: dict[str, pd.DataFrame]) -> None:
     """Blank the coefficients that resampling says nothing of, and warn of infinite ones."""
     params = replicates["params"]
-    separated = np.isinf(marked_coefs(sample.table, fit.point(sample))[1:].ravel())
+    separated = np.isinf(marked_coefs(fit.sample.mixture.membership, fit.params.beta)[1:].ravel())
     undrawn = (replicates["coefs"].isna().mean() > 0.1).to_numpy()
     if undrawn.any():
         warn(
@@ -155,7 +284,7 @@ def _withhold_coefs(sample: Sample, fit: Fit, replicates: dict[str, pd.DataFrame
     for key in ("params", "coefs"):
         replicates[key].iloc[:, np.flatnonzero(separated | undrawn)] = np.nan
     if (run_off := np.isinf(params)).any(axis=None):
-        remedy = "" if fit.settings.coef_prior else " coef_prior=2.5 keeps them finite."
+        remedy = "" if fit.options.coef_prior else " coef_prior=2.5 keeps them finite."
         warn(
             f"In {run_off.any(axis=1).sum()} of {len(params)} bootstrap replicates a covariate "
             f"separates the classes, so {listed(params.columns[run_off.any()])} get no standard "
@@ -165,55 +294,56 @@ def _withhold_coefs(sample: Sample, fit: Fit, replicates: dict[str, pd.DataFrame
         )
 
 
+def _withhold_unidentified(fit: Fit, replicates: dict[str, pd.DataFrame]) -> None:
+    """Blank what has no standard error in the fit: its replicates just stay where they start."""
+    errors = {
+        "params": fit.flat_errors,
+        "coefs": fit.flat_errors[: replicates["coefs"].shape[1]],
+        "item_probs": fit.item_errors.ravel(),
+        "class_shares": share_errors(fit),
+    }
+    for key, own in errors.items():
+        replicates[key].loc[:, np.isnan(own)] = np.nan
+
+
 def bootstrap(
-    sample: Sample,
-    fit: Fit,
-    names: list[str],
-    shares: Array,
-    unidentified: dict[str, Array],
-    seeds: Array,
-    groups: Any,
-    strata: Any,
-    n_starts: int,
+    fit: Fit, options: Replicates, *, groups: Any, strata: Any, n_starts: int
 ) -> Bootstrap:
     """Resample, refit, and label the replicates."""
+    sample, clusters, n = fit.sample, fit.clusters, fit.n_classes
     sample.require_data()
-    clusters, (n, p) = fit.clusters, fit.coefs.shape
+    resampled, shares = fit, statistics_of(fit).shares
     if groups is not None or strata is not None:
-        design, first = {"groups": groups, "strata": strata}, fit.measurement
-        clusters = (sample if first is None else first.sample).clusters(design)
-        if first is not None:  # rows that were interchangeable now differ by cluster
-            link = link_rows(sample, first.sample, design)
-            fit = replace(fit, measurement=replace(first, link=link))
-    n_starts = repeats("n_starts", n_starts, 1, 4 * fit.probs.size)
-    done = resample(sample, fit, clusters, n_starts, seeds)
+        design = {"groups": groups, "strata": strata}
+        clusters = (fit.step1 or fit).sample.clusters(design)
+        if fit.step1 is not None:  # rows that were interchangeable now differ by cluster
+            resampled = replace(fit, link=link_rows(sample, fit.step1.sample, design))
+    n_starts = repeats("n_starts", n_starts, 1, 4 * fit.estimates.pi.size)
+    with workers(options.n_jobs, options.disp, "Bootstrap"):
+        done = _resample(resampled, clusters, n_starts, options.seeds)
     failures, good = _count_failures(done), [one for one in done if not isinstance(one, str)]
-    tables = _tabulate(sample, names, [(fit.coefs, fit.probs, shares), *good])
+    tables = _tabulate(fit, [(fit.estimates, shares), *good])
     replicates = {key: table.iloc[1:].reset_index(drop=True) for key, table in tables.items()}
 
     for problem in fit.problems:
         warn(problem, HessianInversionWarning)
-    rows = slice(None) if fit.measurement is None else fit.measurement.link
+    rows = slice(None) if fit.step1 is None else resampled.link
     for caution in few_clusters(clusters, rows):
         warn(caution)
-    _withhold_coefs(sample, fit, replicates)
-    for key, columns in unidentified.items():  # their replicates just stay near where they start
-        replicates[key].loc[:, columns] = np.nan
+    _withhold_coefs(fit, replicates)
+    if fit.problems and fit.covariance is not None:
+        _withhold_unidentified(fit, replicates)
     # No resample can show an answer that nobody in a class gave.
     probs, members = tables["item_probs"], np.repeat(shares * sample.nobs, sample.items.width)
     unseen = np.minimum(probs.max(), 1 - probs.min()) * members < 1
     replicates["item_probs"].loc[:, unseen.to_numpy()] = np.nan
 
     errors = {key: _spread(table) for key, table in replicates.items()}
-    at_zero = (unseen | (probs.min() < 1e-6)).to_numpy().reshape(n, -1)
-    touches = abs(params_jacobian(Layout(sample.items, p, n)))
-    infinite = touches @ np.hstack([np.zeros((n, p)), at_zero]).ravel() > 0
-    coefs_se = np.vstack([np.full(p, np.nan), errors["coefs"].to_numpy().reshape(n - 1, p)])
-    probs_se = errors["item_probs"].to_numpy().reshape(n, -1)
+    at_zero = np.r_[np.zeros(fit.estimates.beta.size), unseen | (probs.min() < 1e-6)]
     return Bootstrap(
-        errors["params"].mask(infinite),
-        pd.DataFrame(coefs_se.T, sample.design.names, class_index(n)),
-        pd.DataFrame(probs_se.T, category_index(sample.categories), class_index(n)),
+        errors["params"].mask(abs(fit.flat_jacobian) @ at_zero > 0),
+        coef_error_table(sample, n, errors["coefs"].to_numpy()),
+        item_table(sample, errors["item_probs"].to_numpy().reshape(n, -1)),
         errors["class_shares"],
         replicates,
         len(done),

@@ -1,39 +1,36 @@
-"""Outcomes compared between the classes."""
+"""Outcomes compared between the classes, corrected for misclassification by BCH weights."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, one_of, warn
+from ..common._arrays import Array
+from ..common._checks import MAX_CATEGORIES, listed, one_of, warn
+from ..common._parallel import workers
+from ..data._covariates import as_numbers, check_levels, present, read_covariate, stray_text
 from ..data._frames import find_header
+from ..data._labels import Coded, code, warn_of_twins
 from ..data._missing_codes import MissingValues
 from ..data._parameters import class_index
 from ..data._sample import Sample
-from ..engine._layout import Array
-from ..engine._parallel import workers
-from ..inference._classification import ASSIGNMENTS
-from ..inference._distal import class_means, read_outcome
-from ..inference._distributions import (
-    corrected_interval,
-    critical_value,
-    joint_test,
-)
-from ..inference._few_clusters import few_clusters
-from ..inference._hypotheses import wald
+from ..data._weights import Clusters
+from ..fitting._record import Fit
+from ..fitting.stepwise._classification import ASSIGNMENTS, Classification
+from ..fitting.stepwise._equations import WeightedEquations
+from ..fitting.stepwise._first_step import FirstStep
+from ..inference._distributions import corrected_interval, critical_value, joint_test, wald
 from ..inference._missingness import gaps_follow
-from ..inference._record import Fit, design_df
+from ..inference._sandwich import outer_product
+from ..inference._survey import design_df, few_clusters
+from ..report._frames import interval_frame
 from ..report._notes import design_note
-from ..report._summary import (
-    class_panels,
-    interval_frame,
-    with_error,
-)
+from ..report._summary import class_panels, with_error
 from ..report._tables import Panel, Summary, count, number
 
 
@@ -120,6 +117,103 @@ class DistalOutcome:
         return Summary([*panels, Panel("Wald tests of equality", header, rows)], self.notes)
 
 
+def _code_outcome(
+    column: pd.Series, categorical: bool | None, missing_values: MissingValues
+) -> tuple[Array, Array, list[Any] | None]:
+    """Return a mask of the observed rows, their values (m, q), and the labels if categorical."""
+    name = "outcome" if column.name is None else column.name
+    what = f"Outcome {name!r}"
+    column = missing_values.blank(column, name, what)
+    values: Array | Coded
+    if categorical is None:
+        values = read_covariate(name, column, False, "Outcome")
+    else:
+        values = code(column, what) if categorical else as_numbers(column, what)
+    seen = present(values)
+    if not seen.any():
+        raise ValueError(f"{what} is missing in every row used.")
+    if not isinstance(values, Coded):
+        if np.isinf(values).any():
+            raise ValueError(f"{what} has infinite values. Correct them, or set them to NaN.")
+        if np.ptp(values[seen]) == 0:
+            raise ValueError(f"{what} is constant in the rows used, so the classes cannot differ.")
+        missing_values.warn_of_others(name, what, values)
+        return seen, values[seen, None], None
+    values = values.where(seen)
+    if not categorical and stray_text(values, what):
+        check_levels(name, values, False, "Outcome")
+    if len(values.labels) > MAX_CATEGORIES / 10:
+        raise ValueError(
+            f"{what} has {len(values.labels):,} categories, above the limit of 100. Group them, or "
+            "if it holds numbers convert it with pd.to_numeric."
+        )
+    check_levels(name, values, True, "Outcome")
+    missing_values.warn_of_others(name, what, values)
+    warn_of_twins(values, what)
+    return seen, np.eye(len(values.labels))[values.codes], values.labels
+
+
+def _read(
+    sample: Sample, outcome: Any, categorical: bool | None, missing_values: Any
+) -> tuple[str, Array, Array, list[Any] | None]:
+    """Return the outcome's name, the rows that have it, its values (m, q) and any labels."""
+    column = sample.rows.align(outcome, "outcome", partial=True)
+    name = "outcome" if column.name is None else column.name
+    frame = sample.rows.frame if isinstance(outcome, str) else None
+    if frame is not None and any(find_header(frame, x) == name for x in sample.categories):
+        raise ValueError(
+            f"{name!r} is an indicator, so it has shaped the classes. Read item_probs."
+        )
+    declared = sample.missing_values
+    if missing_values is not None:
+        by_column = isinstance(missing_values, Mapping)
+        declared = MissingValues.read(missing_values if by_column else {name: missing_values})
+    return str(name), *_code_outcome(column, categorical, declared)
+
+
+def _few_events(proportions: Array, rows: Array) -> Array:
+    """Return the variance that a sandwich misses in a class with under five events.
+
+    With none it would be zero. Agresti and Coull's two more of each kind give the floor.
+    """
+    rare = np.clip(np.minimum(proportions, 1 - proportions), 0, None)
+    padded = (rows * rare + 2) / (rows + 4)
+    return (rows * rare < 5) * (padded * (1 - padded) - rare * (1 - rare)) / (rows + 4)
+
+
+def _class_means(
+    fit: Fit, clusters: Clusters | None, link: Array, values: Array, assignment: str
+) -> tuple[Array, Array, tuple[str, ...]]:
+    """Return the corrected means (R, q) of the rows `link`, their covariance, and any caution.
+
+    `fit` is a one-step fit, or step 1. The covariance allows for its uncertainty.
+    """
+    first, sample = FirstStep(fit), fit.sample
+    classification = Classification.of(first.mixture, first.params, assignment)
+    weights = first.mixture.weights[link]
+    classification.require_members(link, weights)
+    bch = classification.bch_weights(link, weights)
+    sizes, n = weights @ bch, bch.shape[1]
+    means = (bch.T * weights) @ values / sizes[:, None]
+
+    def summands(at: Array) -> Array:
+        gaps = (values[at, None] - means)[:, :, None]
+        return (np.eye(n)[..., None] * gaps).reshape(len(at), n, means.size)
+
+    scale = np.diag(np.repeat(1 / sizes, values.shape[1]))
+    later = WeightedEquations(classification, link, weights, summands, scale)
+    response = first.response(later)
+    covariance = outer_product(first.influence(later, response), sample.weights, clusters)
+    if np.isin(values, (0, 1)).all():
+        rows = weights.sum() ** 2 / (weights**2 / sample.weights.respondents[link]).sum()
+        covariance += np.diag(_few_events(means, rows * sizes[:, None] / sizes.sum()).ravel())
+    # Means that move along a flat direction of the first step are not identified either.
+    drift = np.abs(first.along_flat(response)).max(axis=1, initial=0)
+    lost = drift > 1e-3 * np.sqrt(np.abs(np.diag(covariance)))
+    covariance[lost] = covariance[:, lost] = np.nan
+    return means, covariance, classification.bch_caution(link, weights)
+
+
 def _equality_tests(
     means: Array, covariance: Array, df_design: float, name: str
 ) -> tuple[tuple[float, int, float], pd.DataFrame]:
@@ -144,24 +238,6 @@ def _equality_tests(
     return test(np.eye(n)[1:] - np.eye(n)[0], f"equal {name!r}"), pairwise
 
 
-def _read(
-    sample: Sample, outcome: Any, categorical: bool | None, missing_values: Any
-) -> tuple[str, Array, Array, list[Any] | None]:
-    """Return the outcome's name, the rows that have it, its values (m, q) and any labels."""
-    column = sample.rows.align(outcome, "outcome", partial=True)
-    name = "outcome" if column.name is None else column.name
-    frame = sample.rows.frame if isinstance(outcome, str) else None
-    if frame is not None and any(find_header(frame, x) == name for x in sample.categories):
-        raise ValueError(
-            f"{name!r} is an indicator, so it has shaped the classes. Read item_probs."
-        )
-    declared = sample.missing_values
-    if missing_values is not None:
-        by_column = isinstance(missing_values, Mapping)
-        declared = MissingValues.read(missing_values if by_column else {name: missing_values})
-    return str(name), *read_outcome(column, categorical, declared)
-
-
 def _impossible(name: str, proportions: Array, labels: list[Any]) -> tuple[str, ...]:
     outside = np.argwhere(np.abs(proportions - 0.5) > 0.5 + 1e-9)
     if not len(outside):
@@ -174,30 +250,25 @@ def _impossible(name: str, proportions: Array, labels: list[Any]) -> tuple[str, 
 
 
 def distal(
-    sample: Sample,
-    fit: Fit,
-    outcome: Any,
-    categorical: bool | None,
-    assignment: str,
-    missing_values: Any,
+    fit: Fit, outcome: Any, *, categorical: bool | None, assignment: str, missing_values: Any
 ) -> DistalOutcome:
     """Estimate and test an outcome's class means."""
+    sample = fit.sample
     sample.require_data()
     one_of("assignment", assignment, ASSIGNMENTS)
-    if len(fit.coefs) == 1:
+    if fit.n_classes == 1:
         raise ValueError("A distal outcome compares classes, so it needs a fit with two or more.")
     name, seen, values, labels = _read(sample, outcome, categorical, missing_values)
-    base, step1, link = sample, fit, np.flatnonzero(seen)
-    if (first := fit.measurement) is not None:
-        base, link = first.sample, first.link[seen]
-        step1 = replace(first.fit, clusters=fit.clusters)
+    step1, link = fit.step1 or fit, np.flatnonzero(seen) if fit.step1 is None else fit.link[seen]
     with workers(None):
-        means, covariance, cautions = class_means(base, step1, link, values, assignment)
+        means, covariance, cautions = _class_means(step1, fit.clusters, link, values, assignment)
 
     cautions += few_clusters(fit.clusters, link)
     if proportions := bool(np.isin(values, (0, 1)).all()):
         cautions += _impossible(name, means, labels or [1])
-    if found := gaps_follow(base, step1, link, values, [name] * values.shape[1]):
+    if found := gaps_follow(
+        step1.sample, step1.estimates, fit.clusters, link, values, [name] * values.shape[1]
+    ):
         cautions += (
             f"{found} If what decides who is asked also predicts the class, the estimates are "
             "biased: make it a covariate of a one-step fit(), and call distal on that.",

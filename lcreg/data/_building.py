@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, one_of, warn
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import listed, one_of, warn
 from . import _formula
 from ._covariates import as_numbers, check_rank, check_width, present
 from ._frames import Rows, as_frame, column_of, find_header, misreading, repeated

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import MAX_COLUMNS, listed, warn
-from ..engine._features import row_blocks
-from ..engine._layout import Array
-from ..engine._parallel import one_blas_thread
+from ..common._arrays import Array, row_blocks
+from ..common._checks import MAX_COLUMNS, listed, warn
+from ..common._parallel import one_blas_thread
 from ._labels import SAS_ZERO, Coded, code, is_word, numbers_among
 
 _NUMBER_LIKE = re.compile(r"[^\w\s]{0,2}\s?\d[\d\s.,']*([eE][+-]?\d+)?\s?[^\w\s]?")

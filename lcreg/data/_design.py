@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..engine._layout import Array
+from ..common._arrays import Array
 from ._covariates import MAX_TEXT_LEVELS, as_numbers, check_finite, check_width, level_column
 from ._formula import RightSide
 from ._frames import column_of

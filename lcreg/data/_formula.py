@@ -15,7 +15,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from .._checks import listed
+from ..common._checks import listed
 from ._frames import find_header, header_key, not_a_column
 from ._terms import Factor
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, suggestion
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import listed, suggestion
 
 
 def _is_polars(data: Any) -> bool:

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from .._checks import MAX_CATEGORIES, listed, warn
-from ..engine._layout import Array
-from ..engine._table import distinct
+from ..common._arrays import Array, distinct
+from ..common._checks import MAX_CATEGORIES, listed, warn
 from ._covariates import TICKS
 from ._labels import Coded, code, factorize, numbers_among
 

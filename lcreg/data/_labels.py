@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, warn
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import listed, warn
 
 _WHOLE = re.compile(r"[+-]?(0|[1-9][0-9]*)(\.0*)?")
 _FRACTION = re.compile(r"-?[0-9]+\.[0-9]+")

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed
-from ..engine._layout import Array
-from ..engine._table import distinct
+from ..common._arrays import Array, distinct
+from ..common._checks import listed
 from ._labels import Coded
 from ._sample import Sample
 from ._weights import read_design_columns

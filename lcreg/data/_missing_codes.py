@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from .._checks import listed, suggestion, warn
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import listed, suggestion, warn
 from ._frames import header_key
 from ._labels import SAS_ZERO, Coded, code, is_word, key_of, tidy
 

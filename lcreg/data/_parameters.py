@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed
-from ..engine._layout import Array, Items
+from ..common._arrays import Array
+from ..common._checks import listed
+from ..measurement._items import Items
 
 
 def class_index(n_classes: int) -> pd.Index:

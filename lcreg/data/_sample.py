@@ -10,9 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import UnavailableError
-from ..engine._layout import Array, Items
-from ..engine._table import Table
+from ..common._arrays import Array
+from ..common._checks import UnavailableError
+from ..estimation._mixture import Mixture
+from ..estimation._options import Options
+from ..measurement._items import Items
+from ..measurement._nominal import Nominal
+from ..membership._logit import Logit
 from ._design import Design
 from ._frames import Rows, column_of
 from ._labels import code
@@ -43,20 +47,45 @@ class Sample:
     missing_values: MissingValues = field(default_factory=MissingValues)
 
     @cached_property
+    def _measurement(self) -> Nominal:
+        return Nominal.of(self.categories, self.codes, self.weights.scaled)
+
+    @property
     def items(self) -> Items:
         """The layout of the categories."""
-        return Items([len(labels) for labels in self.categories.values()])
+        return self._measurement.items
 
     @cached_property
-    def by_row(self) -> Table:
-        """The engine's table, with a row for each row used."""
+    def by_row(self) -> Mixture:
+        """The model, with a row for each row used."""
         self.require_data()
-        return Table.build(self.items, self.codes, self.exog, self.weights.scaled)
+        return Mixture(Logit.whitened(self.exog, self.weights.scaled), self._measurement)
 
     @cached_property
-    def table(self) -> Table:
-        """The engine's table, with equal rows collapsed."""
+    def mixture(self) -> Mixture:
+        """The model, with equal rows collapsed."""
         return self.by_row.collapsed()
+
+    def penalized(self, options: Options) -> Mixture:
+        """Return the latter with the priors of a fit's options."""
+        return self.mixture.with_priors(options.smoothing, options.coef_prior)
+
+    def on_rows(self, exog: Array, codes: Array) -> Mixture:
+        """Return the model on any rows, for estimates on the user's scale."""
+        membership = Logit.as_given(exog)
+        return Mixture(membership, replace(self._measurement, y=codes, weights=membership.weights))
+
+    @cached_property
+    def layout(self) -> Mixture:
+        """The model without rows, which still counts, packs and labels its parameters."""
+        return self.on_rows(self.exog[:0], self.codes[:, :0])
+
+    def param_names(self, n_classes: int) -> list[str]:
+        """Name the flat vector's entries."""
+        at, family = self.layout.coordinates(n_classes), self.layout.measurement
+        of_pi = [f"{family.indicators[j]}[{label}]" for j, label in family.columns]
+        names = [self.design.names[j] for j in at.beta[1]] + [of_pi[c] for c in at.pi[1]]
+        return [f"class{r + 1}.{name}" for r, name in zip(at.owner, names, strict=True)]
 
     @property
     def has_data(self) -> bool:

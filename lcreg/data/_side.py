@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, warn
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import listed, warn
 from ._covariates import (
     MAX_TEXT_LEVELS,
     check_levels,

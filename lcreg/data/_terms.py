@@ -17,7 +17,7 @@ import patsy
 import patsy.builtins
 from patsy.categorical import _CategoricalBox
 
-from ..engine._layout import Array
+from ..common._arrays import Array
 from ._labels import code
 
 _BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed, one_of, warn
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import listed, one_of, warn
 from ._covariates import as_numbers
 from ._frames import Rows
 from ._labels import Coded, code

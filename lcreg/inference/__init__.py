@@ -1,1 +1,1 @@
-"""Private: scores, covariance, effects, stepwise corrections, resampling, diagnostics."""
+"""Private: covariance, survey design, identification and reference distributions."""

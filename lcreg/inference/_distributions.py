@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._checks import significance, warn
-from ..engine._layout import Array
+from ..common._arrays import Array
+from ..common._checks import significance, warn
 
 
 def _single(df: float) -> Any:
@@ -27,6 +27,20 @@ def critical_value(alpha: float, df: float) -> float:
 def two_sided(statistic: Any, df: float) -> Array:
     """Return the p-values of estimates over their errors."""
     return 2 * _single(df).sf(np.abs(statistic))
+
+
+def wald(gap: Array, covariance: Array) -> tuple[float, int]:
+    """Return the Wald statistic and its degrees of freedom; NaN if it has no valid errors."""
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    if not (errors > 0).all():
+        return np.nan, len(gap)
+    values, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
+    kept = values > 1e-12 * values.max(initial=0)
+    rotated = vectors.T @ (gap / errors)
+    # Redundant constraints agree with the others; too few clusters leave real ones untested.
+    if np.abs(rotated[~kept]).max(initial=0) > 1e-4:
+        return np.nan, len(gap)
+    return float((rotated[kept] ** 2 / values[kept]).sum()), int(kept.sum())
 
 
 def joint_test(
@@ -96,3 +110,38 @@ def corrected_interval(probs: Array, errors: Array, alpha: float, df: float) -> 
         np.where(near, np.maximum(probs - half, 0), low),
         np.where(near, np.minimum(probs + half, 1), high),
     )
+
+
+def weighted_chi2_sf(x: float, weights: Array, ones: int = 0) -> float:
+    """Return P(sum of weights times independent chi-squares(1) > x), with `ones` more of 1.
+
+    The moment generating function is inverted along a contour that leaves the real axis
+    at the saddle point, which keeps relative precision far into the tail, and leans toward
+    the side where exp(-s x) dies out.
+    """
+    weights = weights[np.abs(weights) > 1e-10 * np.abs(weights).max(initial=0)]
+    df = np.ones(len(weights))
+    if ones:
+        weights, df = np.append(weights, 1), np.append(df, ones)
+    if not len(weights):
+        return float(x <= 0)
+    if x < weights @ df:
+        return 1 - _upper_tail(-x, -weights, df)
+    return _upper_tail(x, weights, df)
+
+
+def _upper_tail(x: float, weights: Array, df: Array) -> float:
+    if weights.max() < 0 <= x:
+        return 0.0
+    top = 0.5 / weights.max() if weights.max() > 0 else (df.sum() + 2) / -x
+
+    def log_integrand(s: Array) -> Array:
+        return -0.5 * np.log(1 - 2 * s[:, None] * weights) @ df - s * x - np.log(s)
+
+    grid = top / (1 + np.exp(np.linspace(-15, 15, 121)))
+    saddle = grid[log_integrand(grid).argmin()]
+    lean = 0.3 * np.sign(x) + 1j
+    u, step = np.linspace(-20, 20, 801, retstep=True)
+    t = saddle * np.exp(u)
+    tail = (np.exp(log_integrand(saddle + lean * t)) * lean * t).imag.sum() * step / np.pi
+    return float(np.clip(tail, 0, 1))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from itertools import combinations, islice
 from typing import Any
@@ -10,22 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed
+from ..common._arrays import Array, distinct
+from ..common._checks import listed
 from ..data._sample import Sample
-from ..engine._estep import class_priors
-from ..engine._layout import Array
-from ..engine._prior import Prior
-from ..engine._separation import feeble_directions
-from ..engine._table import distinct
-from ._covariance import Covariance, duplicate_classes, probs_jacobian
+from ..estimation._options import Options
+from ..estimation._params import Params
+from ..membership._separation import feeble_directions
+from ._covariance import Covariance
 
+_SAME_PROFILE = 2e-3  # classes this close in all of pi print alike
 _MOST_LEVELS = 12  # of a numeric covariate, for its values to be named like levels
-_MOST_CELLS = 4
+_MOST_CELLS = 4  # named in one message
 
 
-def count_cells(sample: Sample) -> int:
-    """Count the possible patterns of answers, exactly."""
-    return math.prod(int(size) for size in sample.items.sizes)
+def duplicate_classes(pi: Array, empty: Array) -> Array:
+    """Mark the classes that have the same pi as another."""
+    same = np.array([np.abs(pi - own).max(axis=1) < _SAME_PROFILE for own in pi])
+    return (same & ~empty).sum(axis=1) * ~empty > 1
 
 
 def _classes(marked: Any) -> str:
@@ -41,21 +41,19 @@ def _flat_coefs(sample: Sample, n_classes: int, covariance: Covariance) -> Array
     return np.isnan(covariance.coef_errors(gradient))
 
 
-def _affected(sample: Sample, point: Array, boundary: Array, covariance: Covariance) -> str:
-    layout = sample.by_row.layout(len(point))
-    probs = point[:, layout.n_columns :]
-    lost = np.isnan(covariance.errors(probs_jacobian(layout, probs))).reshape(probs.shape)
-    lost &= ~boundary & (probs < 1 - 1e-6)
-    coefs = _flat_coefs(sample, len(point), covariance)
+def _affected(sample: Sample, pi: Array, boundary: Array, covariance: Covariance) -> str:
+    family = sample.layout.measurement
+    lost = np.isnan(covariance.item_errors(family, pi))
+    lost &= ~(boundary | np.isclose(pi, 1, rtol=0, atol=1e-6))
+    coefs = _flat_coefs(sample, len(pi), covariance)
     parts = []
     if coefs.any():
         names = [f"class{r + 2}.{sample.design.names[j]}" for r, j in np.argwhere(coefs)]
         parts.append(listed(names))
     if lost.any():
-        names = [
-            list(sample.categories)[j] for j in np.unique(layout.items.item_of[lost.any(axis=0)])
-        ]
-        parts.append(f"probabilities of {listed(names)} in {_classes(lost.any(axis=1))}")
+        owners = np.array([j for j, _ in family.columns])[lost.any(axis=0)]
+        names = [family.indicators[j] for j in np.unique(owners)]
+        parts.append(f"{family.noun} of {listed(names)} in {_classes(lost.any(axis=1))}")
     return f" Standard errors are NaN for {' and for '.join(parts)}." if parts else ""
 
 
@@ -93,20 +91,20 @@ def _empty_cells(sample: Sample, ruled_out: Array) -> Iterator[tuple[Any, str]]:
         ruled_out = ruled_out & ~whole[:, cell]
 
 
-def _separation(sample: Sample, point: Array, covariance: Covariance, prior: Prior) -> str:
+def _separation(sample: Sample, params: Params, covariance: Covariance, options: Options) -> str:
     """Describe coefficients that have run off to infinity, if any have."""
-    table = sample.by_row
-    ruled_out = class_priors(table.covariates, point[:, : table.n_columns]) < (
-        1e3 * covariance.tolerance
-    )
+    membership = sample.by_row.membership
+    ruled_out = membership.probs(params.beta) < 1e3 * covariance.tolerance
     # Separation is flat in the coefficients alone; other flat directions move the items too.
-    on_items = covariance.null[covariance.cells % covariance.width >= table.n_columns]
+    on_items = covariance.flat[covariance.at.n_coefs :]
     moves_items = np.linalg.matrix_rank(on_items, 1e-2) if on_items.size else 0
-    flat = _flat_coefs(sample, len(point), covariance).any(axis=0) & (table.covariates.spans > 0)
-    if not (ruled_out.any() and flat.any()) or moves_items == covariance.null.shape[1]:
+    flat = _flat_coefs(sample, params.n_classes, covariance).any(axis=0) & (
+        membership.covariates.spans > 0
+    )
+    if not (ruled_out.any() and flat.any()) or moves_items == covariance.flat.shape[1]:
         return ""
-    remedy = "Lower coef_prior" if prior.coef_sd else "Keep them finite with coef_prior=2.5"
-    cells = list(islice(_empty_cells(sample, ruled_out[:, table.group]), _MOST_CELLS + 1))
+    remedy = "Lower coef_prior" if options.coef_prior else "Keep them finite with coef_prior=2.5"
+    cells = list(islice(_empty_cells(sample, ruled_out[:, membership.group]), _MOST_CELLS + 1))
     if not cells:
         return (
             f"Covariate {listed(np.array(sample.design.names)[flat])} separates the classes: some "
@@ -125,22 +123,20 @@ def _separation(sample: Sample, point: Array, covariance: Covariance, prior: Pri
 
 def find_problems(
     sample: Sample,
-    point: Array,
+    params: Params,
     boundary: Array,
     empty: Array,
     covariance: Covariance | None,
-    prior: Prior,
+    options: Options,
     stuck: bool = False,
 ) -> list[str]:
     """Return one message for a fit with unidentified estimates, naming every cause found.
 
     `stuck` says that a restart of the run-off coefficients has found a higher likelihood.
     """
-    table, causes = sample.by_row, []
-    size, most = (
-        table.layout(len(point)).size,
-        (count_cells(sample) - 1) * len(table.covariates.weights),
-    )
+    mixture, membership, causes = sample.by_row, sample.by_row.membership, []
+    size = mixture.n_params(params.n_classes)
+    most = (mixture.measurement.n_patterns - 1) * len(membership.covariates.weights)
     if size > most:
         causes.append(
             f"The model is not identified: it has {size} parameters, but the table of answers "
@@ -151,26 +147,29 @@ def find_problems(
             f"The fit has an empty class ({_classes(empty)}). Fit fewer classes, or try more "
             "starts."
         )
-    if (duplicate := duplicate_classes(point[:, table.n_columns :], empty)).any():
+    if (duplicate := duplicate_classes(params.pi, empty)).any():
         causes.append(
             f"The fit has duplicate classes: {_classes(duplicate)} repeat one another's item "
             "probabilities. Fit fewer classes."
         )
     if covariance is None:
-        coefs, varied = point[:, : table.n_columns], len(table.covariates.weights) > 1
-        if varied and not causes and feeble_directions(table.covariates, coefs, 1e-9).size:
+        if (
+            membership.varies
+            and not causes
+            and feeble_directions(membership, params.beta, 1e-9).size
+        ):
             causes.append(
                 "A covariate separates the classes, so some coefficients are infinite. Refit with "
                 "standard errors to have them named."
             )
         return [" ".join(causes)] if causes else []
-    if covariance.null.shape[1]:
+    if covariance.flat.shape[1]:
         if stuck:
             causes.append(
                 "Some coefficients have run off toward infinity, but the likelihood is higher with "
                 "finite ones, so this is not a maximum. A plain fit() brings them back."
             )
-        elif not empty.any() and (found := _separation(sample, point, covariance, prior)):
+        elif not empty.any() and (found := _separation(sample, params, covariance, options)):
             causes.append(found)
         elif not causes:
             causes.append(
@@ -178,4 +177,4 @@ def find_problems(
                 "identify every parameter at this point. If the fit converged, fit fewer classes "
                 "or add indicators."
             )
-    return [" ".join(causes) + _affected(sample, point, boundary, covariance)] if causes else []
+    return [" ".join(causes) + _affected(sample, params.pi, boundary, covariance)] if causes else []

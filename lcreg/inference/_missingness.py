@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import stats
 
-from .._checks import listed
+from ..common._arrays import Array, row_blocks, softmax
+from ..common._checks import listed
 from ..data._sample import Sample
-from ..engine._features import row_blocks
-from ..engine._layout import Array, softmax
-from ._record import Fit, design_df
+from ..data._weights import Clusters
+from ..estimation._params import Params
+from ._survey import design_df
 
 _FEWEST_GAPS = 20  # below this the F test is unreliable, and the gaps do little harm
-_MOST_CATEGORIES = 2000
+_MOST_CATEGORIES = 2000  # of the answers regressed on, which bounds the memory
 _NOTABLE = 0.05  # the SD over the rows of the chance of a gap, below which any bias is slight
 
 
 def _regress_gaps(
-    sample: Sample, fit: Fit, rows: Array | slice, tested: Array | None
+    sample: Sample,
+    estimates: Params,
+    clusters: Clusters | None,
+    rows: Array | slice,
+    tested: Array | None,
 ) -> tuple[Array, Array]:
     """Regress each item's gaps on the answers, the covariates and `tested` (m, b).
 
@@ -41,7 +44,7 @@ def _regress_gaps(
     for some in row_blocks(len(weights), items.width + len(gram)):
         own = codes[:, some]
         # A missing answer counts as expected, so that gaps do not explain one another.
-        expected = fit.probs.T @ softmax(fit.coefs @ exog[some].T, axis=0)
+        expected = estimates.pi.T @ softmax(estimates.beta @ exog[some].T, axis=0)
         answers = (items.one_hot(own) - expected * (own >= 0)[items.item_of])[kept]
         block = np.vstack([np.ones(own.shape[1]), answers, outside[some].T, own[gappy] < 0])
         gram += (block * weights[some]) @ block.T / weights.sum()
@@ -56,31 +59,38 @@ def _regress_gaps(
     (after, rank), (before, smaller) = unexplained(every), unexplained(np.delete(every, left_out))
     spare = weights.sum() ** 2 / (weights**2 / counts).sum() - rank
     if rank > smaller and spare > 0:
-        if fit.clusters is not None:  # gaps that belong to the cluster are only as many as those
-            cluster = np.unique(fit.clusters.cluster[rows], return_inverse=True)[1]
+        if clusters is not None:  # gaps that belong to the cluster are only as many as those
+            cluster = np.unique(clusters.cluster[rows], return_inverse=True)[1]
             gaps, sizes = codes[gappy] < 0, np.bincount(cluster)
             means = np.array([(np.bincount(cluster, own) / sizes)[cluster] for own in gaps])
             between = means.var(axis=1) / gaps.var(axis=1)
-            spare = 1 / (between / max(design_df(fit.clusters, rows), 1) + (1 - between) / spare)
+            spare = 1 / (between / max(design_df(clusters, rows), 1) + (1 - between) / spare)
         ratio = (before / after - 1) * spare / (rank - smaller)
         pvalues[gappy] = len(gappy) * stats.f.sf(ratio, rank - smaller, spare)
         spread[gappy] = np.sqrt(np.abs(before - after))
     return pvalues, spread
 
 
-def gaps_follow_answers(sample: Sample, fit: Fit) -> str:
+def gaps_follow_answers(sample: Sample, estimates: Params) -> str:
     """Name the items that go missing depending on other answers, given the covariates."""
-    pvalues, _ = _regress_gaps(sample, replace(fit, clusters=None), slice(None), None)
+    pvalues, _ = _regress_gaps(sample, estimates, None, slice(None), None)
     return listed(name for name, p in zip(sample.categories, pvalues, strict=True) if p < 0.01)
 
 
-def gaps_follow(sample: Sample, fit: Fit, rows: Array, columns: Array, names: list[str]) -> str:
+def gaps_follow(
+    sample: Sample,
+    estimates: Params,
+    clusters: Clusters | None,
+    rows: Array,
+    columns: Array,
+    names: list[str],
+) -> str:
     """Say which answers go missing depending on `columns` (m, b) of some rows, if any do.
 
     The fit's own covariates and the other answers are held constant, since its likelihood allows
     for gaps that depend on these, as behind a filter question.
     """
-    pvalues, spread = _regress_gaps(sample, fit, rows, columns)
+    pvalues, spread = _regress_gaps(sample, estimates, clusters, rows, columns)
     found = (pvalues < 0.001) & (spread > _NOTABLE)
     if not found.any():
         return ""

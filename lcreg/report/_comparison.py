@@ -9,8 +9,6 @@ import pandas as pd
 
 from ._tables import Panel, Summary, count, number
 
-CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
-
 
 def _cell(value: float, digits: int = 3) -> str:
     return "" if np.isnan(value) else number(value, digits)

@@ -7,12 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..data._sample import Sample
-from ..engine._rules import RULES
-from ..engine._search import SAME_VALUE
-from ..inference._hypotheses import why_no_likelihood_theory
-from ..inference._identification import count_cells
-from ..inference._record import Fit, Statistics
-from ..inference._spare_class import SPARE_CLASS
+from ..estimation._options import EM_METHODS
+from ..estimation._search import SAME_VALUE
+from ..fitting._record import Fit, Statistics
+from ..fitting._spare_class import SPARE_CLASS, has_spare_class
+from ..fitting._statistics import figure, statistics_of
 from ._tables import count, number
 
 _METHODS = {
@@ -22,11 +21,7 @@ _METHODS = {
     "three-step-bch": "Three-step estimates with the BCH correction ({} assignment).",
     "two-step": "Bakk and Kuha's two-step estimates.",
 }
-
-
 _STEPS = {"nested": "nested EM", "quasi-newton": "quasi-Newton", "newton": "Newton"}
-
-
 _ERRORS = {
     "nonrobust": "Standard errors are from the observed information.",
     "opg": "Standard errors are from the outer product of the scores.",
@@ -62,12 +57,12 @@ def replication(fit: Fit) -> tuple[int, int, int, int]:
 def _search_notes(fit: Fit) -> Iterator[str]:
     hits, starts, other_hits, others = replication(fit)
     rows, origins = fit.trace.subsample[0], fit.trace.starts["origin"]
-    if len(fit.coefs) == 1:
+    if fit.n_classes == 1:
         return
     if origins == ["start_params"]:
         yield "One run was made, from start_params; it may have ended at a local maximum."
         return
-    where = "of step 1 " * (fit.measurement is not None)
+    where = "of step 1 " * (fit.step1 is not None)
     if rows and not others:
         yield f"Each start {where}began on a random subsample of {rows} rows, then used all rows."
     elif rows:
@@ -95,25 +90,26 @@ def _search_notes(fit: Fit) -> Iterator[str]:
 
 def _steps_note(fit: Fit) -> Iterator[str]:
     """Say which iterations led to the estimate."""
-    settings, steps = fit.settings, fit.trace.steps
+    options, steps = fit.options, fit.trace.steps
     if not steps:
-        if len(fit.trace.history) > 1 and settings.accelerate:
+        if len(fit.trace.history) > 1 and options.accelerate:
             yield (
                 "This fit was saved by lcreg 0.1.0, which took quasi-Newton and Newton steps, and "
                 "a nested EM step only where they failed. Refit to run the method named above."
             )
         return
     kinds = ", ".join(f"{n} {_STEPS.get(kind, kind)}" for kind, n in steps.items())
-    note = f"Iterations of the {'last step' if fit.measurement else 'best run'}: {kinds}."
-    if settings.accelerate and settings.method in ("nested", "em-mm"):
+    note = f"Iterations of the {'last step' if fit.step1 else 'best run'}: {kinds}."
+    if options.accelerate and options.method in ("nested", "em-mm"):
         note += " Every second EM step set out from an extrapolated point."
-    if fit.coefs.shape[1] == 1 and settings.method in RULES and not fit.measurement:
+    if len(fit.sample.design.names) == 1 and options.method in EM_METHODS and not fit.step1:
         note += " Without covariates, the EM step has a closed form."
     yield note
 
 
-def table_notes(sample: Sample, fit: Fit, statistics: Statistics, booted: bool) -> Iterator[str]:
+def table_notes(fit: Fit, booted: bool) -> Iterator[str]:
     """Say what G2 and chi-square rest on. `booted` says that they have bootstrap p-values."""
+    sample, statistics = fit.sample, statistics_of(fit)
     if not statistics.n_complete:
         yield "G2 and chi-square need complete rows, and there are none."
     elif sample.weights.kind != "sample":
@@ -122,8 +118,8 @@ def table_notes(sample: Sample, fit: Fit, statistics: Statistics, booted: bool) 
                 f"G2 and chi-square use only the {count(statistics.n_complete)} complete rows, so "
                 "they also grow if answers go missing depending on other answers."
             )
-        if is_sparse(sample, statistics):
-            can_boot = not (booted or why_no_likelihood_theory(sample, fit))
+        if is_sparse(fit):
+            can_boot = not (booted or fit.why_no_likelihood_theory())
             remedy = "; use goodness_of_fit(n_boot=...)" * can_boot
             yield (
                 "The table of answers is too sparse (under 5 rows a cell) for G2 and chi-square to "
@@ -131,18 +127,18 @@ def table_notes(sample: Sample, fit: Fit, statistics: Statistics, booted: bool) 
             )
 
 
-def is_sparse(sample: Sample, statistics: Statistics) -> bool:
+def is_sparse(fit: Fit) -> bool:
     """Say whether the table of answers has under 5 complete rows a cell."""
-    return count_cells(sample) > statistics.n_complete / 5
+    return fit.sample.layout.measurement.n_patterns > statistics_of(fit).n_complete / 5
 
 
 def error_note(fit: Fit) -> str:
     """Say what kind the standard errors are."""
     clusters, strata = fit.n_clusters
-    note = _ERRORS[fit.settings.cov_type].format(clusters, f" in {strata} strata" * (strata > 1))
-    if fit.measurement is None or fit.covariance is None:
+    note = _ERRORS[fit.options.cov_type].format(clusters, f" in {strata} strata" * (strata > 1))
+    if fit.step1 is None or fit.covariance is None:
         return note
-    if fit.settings.step1_known:
+    if fit.options.step1_known:
         return f"{note} Those of the coefficients take step 1 as known."
     return f"{note} They allow for the uncertainty of step 1."
 
@@ -171,17 +167,18 @@ def unassigned_note(statistics: Statistics) -> Iterator[str]:
         )
 
 
-def notes_of(sample: Sample, fit: Fit, statistics: Statistics, dbic: float) -> Iterator[str]:
+def notes_of(fit: Fit) -> Iterator[str]:
     """Yield the notes under a fit's summary, the warnings first."""
+    sample, statistics, dbic = fit.sample, statistics_of(fit), figure(fit, "dbic")
     yield from fit.iteration_problems()
     yield from fit.problems
     yield from fit.cautions
-    yield from [SPARE_CLASS] * bool(statistics.spare_class)
+    yield from [SPARE_CLASS] * has_spare_class(fit)
     yield from unassigned_note(statistics)
-    if fit.measurement is not None:
+    if fit.step1 is not None:
         yield (
-            f"{_METHODS[fit.settings.method].format(fit.settings.assignment)} The classes are "
-            f"those of step 1, fitted without covariates on {count(fit.measurement.sample.nobs)} "
+            f"{_METHODS[fit.options.method].format(fit.options.assignment)} The classes are "
+            f"those of step 1, fitted without covariates on {count(fit.step1.sample.nobs)} "
             "rows. The log-likelihood is the full model's at these estimates, not its maximum."
         )
     yield " ".join([error_note(fit), *design_note(fit.df)])
@@ -190,28 +187,28 @@ def notes_of(sample: Sample, fit: Fit, statistics: Statistics, dbic: float) -> I
     yield from sample_notes(sample)
     if (sample.weights.kind == "sample" or fit.n_clusters[0]) and np.isfinite(dbic):
         yield f"Adjusted for the design, the BIC is {number(dbic)} (dbic): compare models by that."
-    if len(fit.coefs) == 1 and sample.has_covariates:
+    if fit.n_classes == 1 and sample.has_covariates:
         yield "With one class, covariates have no effect: there is no membership to predict."
     if not sample.has_constant:
         yield "The design has no intercept: at covariates of zero, all classes are equally likely."
     if fit.boundary.any():
-        smoothed = fit.settings.smoothing
+        smoothed, noun = fit.options.smoothing, sample.layout.measurement.noun
         yield (
-            f"* On the boundary: {fit.boundary.sum()} item probabilities are estimated at 0. They "
+            f"* On the boundary: {fit.boundary.sum()} item {noun} are estimated at 0. They "
             "are held fixed for the other standard errors and have none of their own. "
             f"{'More smoothing' if smoothed else 'The option smoothing=1'} keeps them inside."
         )
-    if fit.settings.smoothing:
+    if fit.options.smoothing:
         yield (
-            f"Item probabilities are smoothed by {fit.settings.smoothing:g} pseudo-observations an "
+            f"Item probabilities are smoothed by {fit.options.smoothing:g} pseudo-observations an "
             "item. The log-likelihood is the plain one at these estimates."
         )
-    if (sd := fit.settings.coef_prior) and sample.has_covariates and len(fit.coefs) > 1:
+    if (sd := fit.options.coef_prior) and sample.has_covariates and fit.n_classes > 1:
         yield (
             f"Each class's slopes have a normal prior with SD {sd:g} about their mean over the "
             "classes, for a dummy or two SDs of another column. The log-likelihood leaves it out."
         )
-    if note := " ".join(table_notes(sample, fit, statistics, booted=False)):
+    if note := " ".join(table_notes(fit, booted=False)):
         yield note
     yield from _steps_note(fit)
     yield from _search_notes(fit)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import listed
-from ..engine._layout import Array
-from ..engine._search import SAME_VALUE
+from ..common._arrays import Array
+from ..common._checks import listed
+from ..estimation._search import SAME_VALUE
 
 # Okabe and Ito's palette; beyond eight classes the markers tell them apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B800")

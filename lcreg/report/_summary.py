@@ -2,50 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data._sample import DEFAULT_NAME, Sample
-from ..engine._layout import Array
-from ..inference._distributions import critical_value, two_sided
-from ..inference._record import Fit, Statistics
+from ..data._sample import DEFAULT_NAME
+from ..fitting._record import Fit
+from ..fitting._statistics import CRITERIA, figure
+from ._frames import coef_frame, item_frame, share_frame
 from ._notes import notes_of, replication
-from ._tables import Panel, Summary, count, number
+from ._tables import FrameSummary, Panel, Summary, count, number
 
-_CLASSES_ACROSS = 4
-
-
-def wald_frame(
-    estimate: Any, error: Any, index: Any, alpha: float, df: float, name: str = "coef"
-) -> pd.DataFrame:
-    """Tabulate estimates with their tests and intervals."""
-    estimate, error = np.ravel(estimate), np.ravel(error)
-    z, half = estimate / np.where(error > 0, error, np.nan), critical_value(alpha, df) * error
-    columns = [name, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    values = [estimate, error, z, two_sided(z, df), estimate - half, estimate + half]
-    return pd.DataFrame(dict(zip(columns, values, strict=True)), index)
-
-
-def interval_frame(
-    values: pd.DataFrame,
-    errors: pd.DataFrame,
-    interval: Callable[..., Any],
-    alpha: float,
-    df: float,
-    name: str,
-) -> pd.DataFrame:
-    """Tabulate probabilities with a column for each class, cell by cell, with their intervals."""
-    rows = values.index.repeat(values.shape[1])
-    levels = [rows.get_level_values(i) for i in range(rows.nlevels)]
-    index = pd.MultiIndex.from_arrays(
-        [*levels, np.tile(values.columns, len(values))], names=[*rows.names, "class"]
-    )
-    value, error = np.ravel(values), np.ravel(errors)
-    low, high = interval(value, error, alpha, df)
-    return pd.DataFrame({name: value, "se": error, "ci_lower": low, "ci_upper": high}, index)
+_CLASSES_ACROSS = 4  # with their errors, so many fill the page
+_FIGURES = {
+    "llf": "Log-Likelihood",
+    **{name: name.upper() for name in CRITERIA},
+    "entropy": "Entropy",
+    "g2": "G2",
+    "chi2": "Chi-square",
+}
 
 
 def wald_panel(title: str, frame: pd.DataFrame, df: float) -> Panel:
@@ -77,67 +55,68 @@ def with_error(value: float, error: float, shown: bool = True) -> str:
     return number(value) + (f" ({number(error):>5})" if shown else "")
 
 
-def _top(sample: Sample, fit: Fit, figures: dict[str, float]) -> Panel:
+def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
+    sample = fit.sample
     hits, starts, _, _ = replication(fit)
-    name = fit.settings.method
+    name = fit.options.method
     left = {
         "Method": f"{name} EM" if name in ("hybrid", "nested") else name,
-        "Covariance Type": fit.settings.cov_type,
-        "No. Classes": len(fit.coefs),
+        "Covariance Type": fit.options.cov_type,
+        "No. Classes": fit.n_classes,
         "No. Indicators": len(sample.categories),
-        "No. Parameters": count(figures["k_params"]),
+        "No. Parameters": count(fit.k_params),
         "No. Observations": count(sample.nobs),
         "Rows dropped": count(sum(sample.dropped.values())),
         "Converged": fit.trace.converged,
         "Starts at best value": f"{hits} of {starts}" if starts else "given start",
     }
-    names = "Log-Likelihood", "AIC", "BIC", "SABIC", "CAIC", "ICL", "Entropy", "G2", "Chi-square"
-    keys = "llf", "aic", "bic", "sabic", "caic", "icl", "entropy", "g2", "chi2"
-    right = ["n/a" if np.isnan(figures[key]) else number(figures[key]) for key in keys]
+    right = {label: figure(fit, key) for key, label in _FIGURES.items()}
     rows = [
-        [f"{a}:", b, f" {c}:", d] for (a, b), c, d in zip(left.items(), names, right, strict=True)
+        [f"{a}:", b, f" {c}:", "n/a" if np.isnan(d) else number(d)]
+        for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)
     ]
-    title = "Latent Class Regression Results" + f": {sample.name}" * (sample.name != DEFAULT_NAME)
-    return Panel(title, None, rows, labels=(0, 2))
+    yname = sample.name if yname is None else yname
+    usual = "Latent Class Regression Results" + f": {yname}" * (yname != DEFAULT_NAME)
+    return Panel(title or usual, None, rows, labels=(0, 2))
 
 
-def _item_panels(sample: Sample, fit: Fit, errors: Array) -> Iterator[Panel]:
-    n, items = len(fit.coefs), sample.items
-    others_at_zero = items.totals(fit.boundary.astype(float)) == items.sizes[items.item_of] - 1
-    marked = fit.boundary | others_at_zero & (items.sizes[items.item_of] > 1)
-    shown = fit.covariance is not None
-    stubs, cells = [], []
-    for first, (name, labels) in zip(items.first, sample.categories.items(), strict=True):
-        stubs += [str(name), *(f"  {label}" for label in labels)]
-        cells.append([""] * n)
-        for c in range(first, first + len(labels)):
-            edge = [number(p) + ("*" + " " * 7 * shown) for p in fit.probs[:, c]]
-            inside = [
-                with_error(p, e, shown) + " " * (not shown)
-                for p, e in zip(fit.probs[:, c], errors[:, c], strict=True)
-            ]
-            cells.append(np.where(marked[:, c], edge, inside).tolist())
-    return class_panels("Item probabilities" + " (standard errors)" * shown, stubs, cells, n)
+def _item_panels(fit: Fit) -> Iterator[Panel]:
+    family, n, shown = fit.sample.layout.measurement, fit.n_classes, fit.covariance is not None
+    at_limit, stubs, cells, last = family.at_limit(fit.boundary), [], [], None
+    for c, (j, label) in enumerate(family.columns):
+        if j != last:
+            stubs.append(str(family.indicators[j]))
+            cells.append([""] * n)
+        values, errors, last = fit.estimates.pi[:, c], fit.item_errors[:, c], j
+        edge = [number(x) + "*" + " " * 7 * shown for x in values]
+        inside = [
+            with_error(x, e, shown) + " " * (not shown) for x, e in zip(values, errors, strict=True)
+        ]
+        stubs.append(f"  {label}")
+        cells.append(np.where(at_limit[:, c], edge, inside).tolist())
+    return class_panels(f"Item {family.noun}" + " (standard errors)" * shown, stubs, cells, n)
 
 
-def summarize(
-    sample: Sample,
-    fit: Fit,
-    figures: dict[str, float],
-    coefs: pd.DataFrame,
-    shares: pd.DataFrame,
-    probs_se: Array,
-    statistics: Statistics,
-    title: str | None,
-) -> Summary:
-    """Lay out the summary. `coefs` is a `wald_frame` by (class, column)."""
-    panels = [_top(sample, fit, figures)]
-    panels[0].title = title or panels[0].title
-    for r in range(2, len(fit.coefs) + 1):
+def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xname: Any) -> Summary:
+    """Lay out the summary."""
+    coefs, shares = coef_frame(fit, alpha, xname), share_frame(fit, alpha)
+    panels = [_top(fit, yname, title)]
+    for r in range(2, fit.n_classes + 1):
         panels.append(
             wald_panel(f"Membership: log-odds of class {r} against class 1", coefs.loc[r], fit.df)
         )
     rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
     panels.append(Panel("Class shares", ["", *shares.columns], rows))
-    panels += _item_panels(sample, fit, probs_se)
-    return Summary(panels, notes_of(sample, fit, statistics, figures["dbic"]))
+    return Summary([*panels, *_item_panels(fit)], notes_of(fit))
+
+
+def with_frames(
+    fit: Fit, plain: Summary, alpha: float, xname: Any, float_format: str | None
+) -> FrameSummary:
+    """Put a frame of numbers behind each part of a summary."""
+    values = {name: figure(fit, name) for name in ("k_params", *_FIGURES, "dbic")}
+    figures = pd.DataFrame({"value": {"nobs": fit.sample.nobs, **values}})
+    frames = figures, coef_frame(fit, alpha, xname), share_frame(fit, alpha), item_frame(fit, alpha)
+    edges = [0, 1, fit.n_classes, fit.n_classes + 1, None]
+    panels = [plain.tables[a:b] for a, b in pairwise(edges)]
+    return FrameSummary(list(zip(frames, panels, strict=True)), plain._notes(), float_format)

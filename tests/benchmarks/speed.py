@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_limits
 from workloads import election, print_table, synthetic
 
 from lcreg import compare_classes
-from lcreg.engine._rules import Method
-from lcreg.engine._starts import random_starts
-from lcreg.engine._steppers import Hybrid
+from lcreg.estimation._hybrid import Hybrid
+from lcreg.estimation._options import Options
+from lcreg.estimation._starts import random_starts
 
 WORKLOADS = {
     "election, R = 3": (lambda: election(3), 100),
@@ -148,9 +148,9 @@ def whole_fits(peers, repeats, limit):
 
 def one_pass(table, stack, dtype):
     """Time an accelerated iteration, and its two matrix products alone, on one core."""
-    stepper = Hybrid(table, Method(), stack, dtype, far=False)
+    stepper = Hybrid(table, Options(), stack, dtype, far=False)
     blocks = [block for block, _, _ in table.lean(table.coding, dtype).blocks()]
-    slopes = np.ones((stack.shape[0] * stack.shape[1], len(blocks[0])), dtype=dtype)
+    slopes = np.ones((stack.n_runs * stack.n_classes, len(blocks[0])), dtype=dtype)
     with threadpool_limits(1), np.errstate(all="ignore"):
         whole = np.median(timeit.repeat(stepper.step, number=1, repeat=9))
         bare = np.median(
@@ -163,7 +163,7 @@ def passes():
     rows = []
     for name, (make, starts) in WORKLOADS.items():
         model = make().model()
-        table = model._sample.table
+        table = model._sample.mixture
         stack = random_starts(table, model.n_classes, starts, np.random.default_rng(0))
         rows.append(
             {

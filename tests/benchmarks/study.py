@@ -15,8 +15,9 @@ from conditions import CONDITIONS, EVENTS, SCORES, STRENGTH
 from workloads import in_true_order, print_table, replicate, true_probs
 
 from lcreg import compare_classes
+from lcreg.analyses._marginal_effects import probability_curve
+from lcreg.fitting._spare_class import has_spare_class
 from lcreg.inference._distributions import logit_interval
-from lcreg.inference._effects import probability_curve
 
 FORMULA = "~ x + g + k"
 FEW_ITEMS = ["y1", "y2", "y3", "y5", "y6", "y7"]  # for a table of answers that is not sparse
@@ -79,12 +80,12 @@ def one_step(case):
     yield "coefficients of g, `coef_prior`", slope_misses(case, prior.conf_int(), ["g"])
     limits = prior.get_margeff(dummy=True).conf_int().xs("g[1 vs 0]", level=1)
     yield "marginal effects of g, `coef_prior`", misses(limits, 0)
-    yield "note of a spare class", [res._spare_class]
+    yield "note of a spare class", [has_spare_class(res._fit)]
     if case.n_classes > 3:
         return
     shares, slopes = case.averages()
     new = res.get_prediction({"x": [1.0], "g": [0], "k": ["a"]})
-    curve = logit_interval(*probability_curve(res._sample, res._fit, "k")[3:], 0.05, res._fit.df)
+    curve = logit_interval(*probability_curve(res._fit, "k")[3:], 0.05, res._fit.df)
     probs = np.hstack(true_probs(STRENGTH)).T.ravel()
     yield "intercepts and slopes of x", slope_misses(case, res.conf_int(), ["Intercept", "x"])
     yield "item probabilities", misses(res.item_probs_conf_int(), probs)

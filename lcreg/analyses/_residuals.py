@@ -1,0 +1,87 @@
+"""Where a fit misses the answers: pairs of indicators, and whole patterns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..common._arrays import Array, row_blocks
+from ..common._checks import MAX_COVARIANCE
+from ..estimation._estep import posterior_of
+from ..estimation._mixture import Mixture
+from ..estimation._params import Params
+from ..fitting._record import Fit
+from ..inference._parametric import Replicates, statistic_pvalues
+from ..inference._patterns import complete_patterns, nominal
+
+
+def bootstrap_pvalues(fit: Fit, statistic: Callable[..., Any], replicates: Replicates) -> Array:
+    """Test a statistic of fit by the parametric bootstrap, where that is valid."""
+    if reason := fit.why_no_likelihood_theory():
+        raise ValueError(f"Bootstrap p-values are not valid here: {reason}. Leave n_boot at 0.")
+    fit.sample.weights.require_whole("The parametric bootstrap")
+    return statistic_pvalues(statistic, fit.penalized, fit.params, replicates)
+
+
+def _pair_statistics(mixture: Mixture, params: Params) -> Array:
+    """Return Pearson's chi-square (J, J) of each two-way table, on the rows that answer both.
+
+    A cell's residual sums the product of the two answers' residuals within the classes, under the
+    rows' posteriors. On complete rows that is observed less expected; unlike that difference, it
+    keeps a mean of zero when other answers decide who is asked.
+    """
+    family, items = nominal(mixture), nominal(mixture).items
+    residuals = np.zeros((items.width, items.width))
+    counts = np.zeros(
+        (params.n_classes, items.width, len(items.sizes))
+    )  # among those who answer each
+    for rows in row_blocks(mixture.n_rows, items.width):
+        answers, answered = family.features(rows).astype(float), family.answered(rows).astype(float)
+        residuals += (answers * mixture.weights[rows]) @ answers.T
+        members = posterior_of(mixture, params, rows)[1] * mixture.weights[rows]
+        for count, own in zip(counts, members, strict=True):
+            count += answers @ (answered * own).T
+    expected = np.zeros(residuals.shape)
+    for count, probs in zip(counts, params.pi, strict=True):
+        sizes = np.add.reduceat(count, items.first)
+        expected += sizes[np.ix_(items.item_of, items.item_of)] * np.outer(probs, probs)
+        by_one = count[:, items.item_of] * probs
+        residuals -= by_one + by_one.T
+    cells = (residuals + expected) ** 2 / np.maximum(expected, 1e-9)
+    chi2 = np.add.reduceat(np.add.reduceat(cells, items.first), items.first, axis=1)
+    return np.where(np.add.reduceat(counts.sum(axis=0), items.first) > 0, chi2, np.nan)
+
+
+def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
+    """Tabulate each pair of indicators, worst first."""
+    sample = fit.sample
+    if sample.items.width > MAX_COVARIANCE:
+        raise ValueError(
+            f"The indicators have {sample.items.width:,} categories in all, above the limit of "
+            f"{MAX_COVARIANCE:,} for bivariate residuals."
+        )
+    a, b = np.triu_indices(len(sample.categories), 1)
+    names, free = pd.Index(list(sample.categories), tupleize_cols=False), sample.items.sizes - 1
+    chi2, df = _pair_statistics(sample.mixture, fit.params)[a, b], free[a] * free[b]
+    index = pd.MultiIndex.from_arrays([names[a], names[b]], names=["first", "second"])
+    table = pd.DataFrame(
+        {"bvr": chi2 / np.where(df > 0, df, np.nan), "chi2": chi2, "df": df}, index
+    )
+    if replicates:
+        table["boot_pvalue"] = bootstrap_pvalues(fit, _pair_statistics, replicates)[a, b]
+    return table.sort_values("bvr", ascending=False, kind="stable")
+
+
+def pattern_counts(fit: Fit) -> pd.DataFrame:
+    """Tabulate the complete patterns that occur, commonest first."""
+    sample = fit.sample
+    codes, observed, log_expected = complete_patterns(sample.mixture, fit.params)
+    levels = [pd.Index(labels, tupleize_cols=False) for labels in sample.categories.values()]
+    index = pd.MultiIndex(levels, list(codes), names=list(sample.categories))
+    expected = np.exp(log_expected)
+    residual = (observed - expected) / np.sqrt(np.maximum(expected, 1e-300))
+    table = pd.DataFrame({"observed": observed, "expected": expected, "residual": residual}, index)
+    return table.iloc[np.lexsort([*codes[::-1], -observed])]

@@ -1,0 +1,97 @@
+"""Labelled frames of drawn answers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..common._arrays import Array, softmax
+from ..common._checks import listed, require_drawable, whole_number
+from ..data._labels import code
+from ..estimation._mixture import draw_classes
+from ..fitting._record import Fit
+from ..measurement._nominal import Nominal
+from ._prediction import read_design
+
+TRUE_CLASS = "true_class"
+
+
+def _labelled(codes: Array, labels: list[Any]) -> Any:
+    """Return plain values, or a Categorical where sorting would lose the labels' order."""
+    values = pd.Series(labels)
+    if code(values, "").labels != labels:
+        return pd.Categorical.from_codes(codes, pd.Index(labels, tupleize_cols=False))
+    return values.reindex(codes).to_numpy()
+
+
+def simulated_frame(
+    categories: dict[Any, list[Any]],
+    nu: Array,
+    probs: Array,
+    covariates: pd.DataFrame,
+    rng: np.random.Generator,
+    missing: Array | None = None,
+) -> pd.DataFrame:
+    """Draw a row for each row of nu, and blank the answers (J, n) that `missing` marks."""
+    if clash := [x for x in [*categories, TRUE_CLASS] if x in covariates] + [
+        x for x in categories if x == TRUE_CLASS
+    ]:
+        raise ValueError(
+            f"The simulated frame would have two columns named {listed(clash)}. Rename one."
+        )
+    classes = draw_classes(nu, rng)
+    codes = Nominal.of(categories, np.empty(0), np.empty(0)).draw(probs, classes, rng)
+    if missing is not None:
+        codes[missing] = -1
+    columns = {
+        name: _labelled(own, labels)
+        for (name, labels), own in zip(categories.items(), codes, strict=True)
+    }
+    columns.update({name: column.array for name, column in covariates.items()})
+    return pd.DataFrame({**columns, TRUE_CLASS: classes + 1}, covariates.index)
+
+
+def simulate_fit(
+    fit: Fit,
+    nobs: int | None,
+    exog: Any,
+    keep_missing: bool,
+    rng: np.random.Generator,
+) -> pd.DataFrame:
+    """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
+    sample = fit.sample
+    missing, columns = None, len(sample.categories) + sample.exog.shape[1] + fit.n_classes
+    if exog is None:
+        count = sample.nobs if nobs is None else whole_number("nobs", nobs, 1)
+        require_drawable("simulate", count, columns, "Pass a smaller nobs.")
+    if exog is not None:
+        if nobs is not None or keep_missing:
+            raise ValueError("exog sets the rows: leave out nobs and keep_missing.")
+        frame, design, complete = read_design(sample, exog)
+        if not complete.all():
+            raise ValueError(
+                f"exog has {(~complete).sum()} rows with a missing covariate. Drop them."
+            )
+        covariates = frame[list(sample.design.variables)]
+    elif nobs is not None and not (sample.design.variables or keep_missing):
+        covariates = pd.DataFrame(index=range(nobs))
+        design = np.ones((nobs, 1))
+    else:
+        sample.require_data()
+        weights = sample.weights
+        if nobs is None:
+            weights.require_whole("Simulating the fit's own rows")
+            rows = np.repeat(np.arange(len(weights.raw)), weights.respondents.astype(int))
+        else:
+            rows = rng.choice(len(weights.raw), nobs, p=weights.raw / weights.raw.sum())
+        own_rows = nobs is None and weights.kind != "freq"
+        index = sample.rows.index if own_rows else pd.RangeIndex(len(rows))
+        covariates, design = (
+            sample.design.as_given(sample.covariates).iloc[rows].set_axis(index),
+            sample.exog[rows],
+        )
+        missing = sample.codes[:, rows] < 0 if keep_missing else None
+    nu = softmax(design @ fit.estimates.beta.T, axis=1)
+    return simulated_frame(sample.categories, nu, fit.estimates.pi, covariates, rng, missing)

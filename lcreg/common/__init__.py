@@ -1,0 +1,1 @@
+"""Private: what every layer uses. Nothing here knows the model."""

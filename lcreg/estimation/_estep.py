@@ -1,0 +1,77 @@
+"""The E step: the posterior s_bar, and the sums of it that the M step needs."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common._arrays import Array, normalize_logs, row_blocks
+from ..common._softmax import softmax_sums
+from ._mixture import Mixture
+from ._params import Params
+
+
+class Expectation(NamedTuple):
+    """The sums over the rows, for a stack."""
+
+    objective: Array  # (S,): the llf, plus the log of any priors
+    members: Array  # (S, R): of s_bar
+    moments: Array  # (S, R, P): of s_bar times x
+    statistics: Array  # (S, R, D): of s_bar times the answers' features
+    fitted: Array  # (S, R, P): of nu times x
+
+
+def posterior_of(mixture: Mixture, params: Params, rows: Any) -> tuple[Array, Array, Array]:
+    """Return some rows' log-likelihoods (m,), and their s_bar and log nu (R, m)."""
+    log_nu = mixture.membership.log_probs(params.beta, rows)
+    log_f = mixture.measurement.natural(params.pi) @ mixture.measurement.features(rows).astype(
+        float
+    )
+    return *normalize_logs(log_nu + log_f), log_nu
+
+
+def classify(mixture: Mixture, params: Params) -> tuple[Array, Array]:
+    """Return each row's log-likelihood (n,) and posterior (n, R)."""
+    loglike, posterior = np.empty(mixture.n_rows), np.empty((mixture.n_rows, params.n_classes))
+    for rows in row_blocks(mixture.n_rows, params.size // params.n_classes):
+        loglike[rows], s_bar, _ = posterior_of(mixture, params, rows)
+        posterior[rows] = s_bar.T
+    return loglike, posterior
+
+
+def e_step(mixture: Mixture, stack: Params) -> Expectation:
+    """Do the E step as the paper writes it. The smallest sums keep their relative precision."""
+    membership, measurement = mixture.membership, mixture.measurement
+    runs, classes, p = stack.beta.shape
+    natural = measurement.natural(stack.pi).transpose(1, 0, 2).reshape(classes * runs, -1)
+    llf, sums = np.zeros(runs), np.zeros((classes * runs, 1 + p + natural.shape[1]))
+    for rows, features in mixture.feature_blocks():
+        log_joint = (natural @ features[1 + p :]).reshape(classes, runs, -1)
+        log_joint += membership.log_probs(stack.beta, rows)
+        loglike, s_bar = normalize_logs(log_joint)
+        llf += (loglike * mixture.weights[rows]).sum(axis=1)
+        s_bar *= mixture.weights[rows]
+        sums += s_bar.reshape(len(sums), -1) @ features.T
+    sums = sums.reshape(classes, runs, -1).transpose(1, 0, 2)
+    members, moments, statistics = sums[..., 0], sums[..., 1 : 1 + p], sums[..., 1 + p :]
+    fitted = membership.normalizer(stack.beta)[1]
+    return Expectation(_objective(mixture, stack, llf), members, moments, statistics, fitted)
+
+
+def fast_e_step(mixture: Mixture, stack: Params, dtype: type) -> Expectation:
+    """Do the same by one product, a softmax and a second product, for pi off the boundary.
+
+    Sums below about 1e-15 of their class (1e-6 in float32) are rounding noise.
+    """
+    coding = mixture.coding
+    eta = coding.coefficients(stack.beta, mixture.measurement.natural(stack.pi))
+    tables = [(member.lean(coding, dtype), runs) for member, runs in mixture.members()]
+    log_numerator, sums = softmax_sums(tables, eta)
+    log_denominator, fitted = mixture.membership.normalizer(stack.beta, dtype)
+    llf = log_numerator - log_denominator
+    return Expectation(_objective(mixture, stack, llf), *coding.sums(sums), fitted)
+
+
+def _objective(mixture: Mixture, stack: Params, llf: Array) -> Array:
+    return llf + mixture.log_prior(stack) if mixture.has_prior else llf

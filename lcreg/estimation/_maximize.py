@@ -1,0 +1,54 @@
+"""From a fit's options to its runs, the best of them polished."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..common._parallel import spread
+from ._derivatives import gradient_at
+from ._loop import iterate_one
+from ._mixture import Mixture
+from ._optimizers import optimize
+from ._options import OPTIMIZERS, Options
+from ._params import Params
+from ._polish import polish
+from ._run import Run
+from ._search import Search, search
+from ._stages import LOOSE_TOL
+
+GIVEN = "start_params"  # the origin of a run from the user's values
+
+
+def maximize(
+    mixture: Mixture,
+    options: Options,
+    n_classes: int,
+    rng: np.random.Generator,
+    start: Params | None = None,
+) -> Search:
+    """Run the search, or the one given start, by the method that the options name."""
+    if options.method in OPTIMIZERS:
+        if start is not None:
+            chosen = [Run(start, np.zeros(1), False, GIVEN)]
+        else:  # from random values these optimizers stray; a rough EM fit brings them in range
+            rough = Options(n_starts=options.n_starts, tol=LOOSE_TOL)
+            found = search(mixture, rough, n_classes, rng)
+            chosen = found.runs if options.n_starts else [found.best]
+        return Search(spread(optimize, [(mixture, options, run) for run in chosen], "light"))
+    if start is None:
+        return polished(mixture, options, search(mixture, options, n_classes, rng))
+    run = iterate_one(mixture, options, start)
+    if run.iterations:  # the accelerated loop sets out with pi off the boundary
+        run.history[0] = gradient_at(mixture, start).objective
+    return polished(mixture, options, Search([replace(run, origin=GIVEN)]))
+
+
+def polished(mixture: Mixture, options: Options, found: Search) -> Search:
+    """Take the best run on to a zero score, unless the method must run as published."""
+    best = found.best
+    cut_short = not best.converged and options.maxiter < Options.maxiter
+    if not options.accelerate or cut_short or best.value == -np.inf:
+        return found
+    return found.replacing(best, polish(mixture, options, best))

@@ -1,0 +1,218 @@
+"""The model on its rows: P(class | covariates) times P(answers | class), summed over classes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..common._arrays import Array, distinct, row_blocks, stretches
+from ..common._softmax import Features
+from ..measurement._family import Family
+from ..membership._logit import Logit
+from ._lean import LeanCoding
+from ._params import Coordinates, Params
+
+_HEAVY_ROWS = 10_000  # from here on, NumPy frees the GIL for long enough that threads pay
+_COUNTS_A_ROW = 100  # above this, it is quicker to draw counts than respondents
+
+
+class Mixture:
+    """The two parts, on the same weighted rows. Only this class puts their parameters together."""
+
+    def __init__(self, membership: Logit, measurement: Family) -> None:
+        self.membership, self.measurement = membership, measurement
+        self.weights = measurement.weights
+        self.n_rows, self.total = len(self.weights), float(self.weights.sum())
+        self.has_prior = bool(membership.coef_sd or measurement.smoothing)
+        self._lean: dict[tuple[LeanCoding, type], Features] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mixture, (self.membership, self.measurement)  # without the features
+
+    def with_priors(self, smoothing: float = 0, coef_sd: float | None = None) -> Mixture:
+        """Return the model whose objective adds the logs of these priors to the llf."""
+        if (smoothing, coef_sd) == (self.measurement.smoothing, self.membership.coef_sd):
+            return self
+        membership = replace(self.membership, coef_sd=coef_sd)
+        return Mixture(membership, replace(self.measurement, smoothing=smoothing))
+
+    def log_prior(self, params: Params) -> Array:
+        """Return the priors' log density, less its constant."""
+        return self.membership.prior.log_density(params.beta) + self.measurement.log_prior(
+            params.pi
+        )
+
+    # Other rows
+
+    def take(self, rows: Array, weights: Array, drawn: Array | None = None) -> Mixture:
+        """Share each covariate row's weight out among some rows, perhaps with `drawn` answers."""
+        membership = self.membership.take(rows, weights)
+        return Mixture(membership, self.measurement.take(rows, weights, drawn))
+
+    def collapsed(self) -> Mixture:
+        """Merge equal rows, adding their weights."""
+        group = self.membership.group
+        first, row = distinct([group, *self.measurement.y])
+        order = np.argsort(group[first], kind="stable")  # passes then read x in sequence
+        return self.take(first[order], np.bincount(row, self.weights)[order])
+
+    def reweighted(self, weights: Array) -> Mixture:
+        """Keep the rows of positive weight. Parameters carry over."""
+        rows = np.flatnonzero(weights > 0)
+        membership = self.membership.reweighted(weights)
+        return Mixture(membership, self.measurement.take(rows, weights[rows]))
+
+    def redrawn(self, params: Params, rng: np.random.Generator) -> Mixture:
+        """Draw new answers for every respondent, keeping the covariates and the gaps."""
+        nu = self.membership.probs(params.beta).T[self.membership.group]
+        respondents = np.rint(self.weights).astype(np.int64)
+        if self.total > _COUNTS_A_ROW * self.n_rows:
+            split = rng.multinomial(respondents, nu)
+            rows, classes = np.nonzero(split)
+            source, y, counts = self.measurement.draw_counts(
+                params.pi, classes, split[rows, classes], rng
+            )
+            rows = rows[source]
+        else:
+            rows = np.repeat(np.arange(self.n_rows), respondents)
+            y = self.measurement.draw(params.pi, draw_classes(nu[rows], rng), rng)
+            counts = np.ones(len(rows))
+        return self.take(rows, counts.astype(float), y).collapsed()
+
+    # The parameters
+
+    def n_params(self, n_classes: int) -> int:
+        """Count the free parameters."""
+        return int(self.membership.free(n_classes).sum() + self.measurement.free(n_classes).sum())
+
+    def coordinates(
+        self, n_classes: int, near: Params | None = None, reference: int = 0
+    ) -> Coordinates:
+        """Choose free parameters: the flat vector's, or those best conditioned `near` others."""
+        of_pi = self.measurement.free(n_classes, None if near is None else near.pi)
+        return Coordinates.marked(Params(self.membership.free(n_classes, reference), of_pi))
+
+    def pack(self, params: Params) -> Array:
+        """Return the flat vector."""
+        return np.concatenate([self.membership.pack(params.beta), self.measurement.pack(params.pi)])
+
+    def unpack(self, flat: Array, n_classes: int) -> Params:
+        """Invert `pack`."""
+        of_beta, of_pi = np.split(flat, [self.membership.free(n_classes).sum()])
+        return Params(self.membership.unpack(of_beta), self.measurement.unpack(of_pi, n_classes))
+
+    def flat_jacobian(self, n_classes: int) -> Any:
+        """Differentiate the flat vector by all of beta and then all of log pi, raveled; sparse."""
+        free, p = self.coordinates(n_classes), self.membership.width
+        (owner, column), reference = free.pi, self.measurement.reference
+        first = n_classes * p + owner * len(reference)
+        own = np.r_[free.beta[0] * p + free.beta[1], first + column]
+        against = np.r_[self.membership.references(n_classes), first + reference[column]]
+        has_one = np.r_[np.ones(free.n_coefs, dtype=bool), reference[column] >= 0]
+        identity = sparse.identity(n_classes * (p + len(reference)), format="csr")
+        return sparse.csr_array(identity[own] - identity[against].multiply(has_one[:, None]))
+
+    def whiten(self, estimates: Params) -> Params:
+        """Return parameters for estimates on the user's scale."""
+        return Params(self.membership.whiten(estimates.beta), estimates.pi)
+
+    def unwhiten(self, params: Params) -> Params:
+        """Invert `whiten`."""
+        return Params(self.membership.unwhiten(params.beta), params.pi)
+
+    def relabelled(self, params: Params, order: Any = slice(None)) -> Params:
+        """Put the classes in another order, with the first as the reference."""
+        beta, pi = params.take(order)
+        return Params(self.membership.against_first(beta), pi)
+
+    def softened(self, params: Params, amount: float) -> Params:
+        """Pull pi toward the pooled fit, off the boundary."""
+        return Params(params.beta, (1 - amount) * params.pi + amount * self.measurement.pooled)
+
+    def encode(self, params: Params) -> Array:
+        """Return one array (..., R, P + C), in the coordinates in which runs are accelerated."""
+        codes = self.membership.encode(params.beta), self.measurement.encode(params.pi)
+        return np.concatenate(codes, axis=-1)
+
+    def split(self, code: Array) -> Params:
+        """View each part's share of such an array."""
+        p = self.membership.width
+        return Params(code[..., :p], code[..., p:])
+
+    def decode(self, code: Array, floor: float) -> Params:
+        """Invert `encode`, keeping pi `floor` off the boundary."""
+        beta, pi = self.split(code)
+        return Params(self.membership.decode(beta), self.measurement.decode(pi, floor))
+
+    # For speed
+
+    @property
+    def task_kind(self) -> str:
+        """Whether fitting these rows is a "heavy" or a "light" task for `spread`."""
+        return "heavy" if self.n_rows > _HEAVY_ROWS else "light"
+
+    def feature_blocks(self) -> Iterable[tuple[slice, Array]]:
+        """Walk over a constant, x and the answers' features. A single block is kept."""
+        slices = row_blocks(self.n_rows, self.membership.width + len(self.measurement.totals))
+        if len(slices) == 1:
+            return [(slices[0], self._all_features)]
+        return ((rows, self._features(rows)) for rows in slices)
+
+    def _features(self, rows: slice) -> Array:
+        x = self.membership.features(rows)
+        return np.concatenate([np.ones((1, x.shape[1])), x, self.measurement.features(rows)])
+
+    @cached_property
+    def _all_features(self) -> Array:
+        return self._features(slice(None))
+
+    @cached_property
+    def coding(self) -> LeanCoding:
+        """The coding of the features that the fast E step reads."""
+        return LeanCoding(self.membership, self.measurement)
+
+    def lean(self, coding: LeanCoding, dtype: type) -> Features:
+        """Return the features in that coding."""
+        if (coding, dtype) not in self._lean:
+            self._lean[coding, dtype] = coding.features(self.membership, self.measurement, dtype)
+        return self._lean[coding, dtype]
+
+    def members(self) -> list[tuple[Mixture, slice]]:
+        """Say which runs of a stack read which rows."""
+        return [(self, slice(None))]
+
+    def for_runs(self, runs: Array) -> Mixture:
+        """Return the model for some of a stack's runs."""
+        return self
+
+
+class Bundle(Mixture):
+    """Samples that differ only in their answers, so that one stack can fit them all.
+
+    Run s reads ``samples[owner[s]]``, with `owner` sorted. Small samples cost mostly the loop's
+    overhead, which they then share. Only the accelerated loop reads a bundle.
+    """
+
+    def __init__(self, like: Mixture, samples: list[Mixture], owner: Array) -> None:
+        super().__init__(like.membership, like.measurement)
+        self.coding = like.coding
+        self._samples, self._owner = samples, owner
+        self._members = [(samples[owner[runs.start]], runs) for runs in stretches(owner)]
+
+    def members(self) -> list[tuple[Mixture, slice]]:
+        """Say which runs of a stack read which rows."""
+        return self._members
+
+    def for_runs(self, runs: Array) -> Mixture:
+        """Return the model for some of a stack's runs."""
+        return Bundle(self, self._samples, self._owner[runs])
+
+
+def draw_classes(nu: Array, rng: np.random.Generator) -> Array:
+    """Draw a class for each row of class probabilities (n, R)."""
+    return (rng.random((len(nu), 1)) >= nu.cumsum(axis=1)[:, :-1]).sum(axis=1)

@@ -1,0 +1,193 @@
+"""The search for the global maximum: random starts, then rounds of moves from the best modes.
+
+The counts are the least with which tests/benchmarks/search.py finds its maxima.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..membership._separation import drawn_in
+from ._loop import iterate_one
+from ._mixture import Mixture
+from ._options import Options
+from ._params import Params
+from ._run import Run
+from ._stages import hopeless_margin, representatives, run_loosely, run_starts
+from ._starts import Mover, random_starts
+
+Start = tuple[str, Params]  # its origin, and its values
+
+SAME_VALUE = 0.01  # runs that end closer than this have found one mode
+_FIRST_STARTS = 20
+_ROUND_STARTS = 8  # fresh starts in each round, lest the moves stay in one region
+_ROUND_MOVES = 24
+_EASY, _FAIR = 0.75, 0.3  # the share of random starts at the best value that says so of a problem
+_MAX_ROUNDS = 30  # only bounds the time: a search ends when rounds stop gaining
+_MAX_LONG_ROUNDS = 5  # on all rows of a long table, where each is dear
+_LONGEST_RUN = 500  # longer runs creep toward infinite coefficients, where the polish is quicker
+_SUBSAMPLE_ROWS = 20_000  # enough to show a class of 1%
+_SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
+
+
+@dataclass(frozen=True)
+class Search:
+    """All runs on the full table, and what a search on a subsample found before them."""
+
+    runs: list[Run]
+    subsample_rows: int = 0
+    subsample_starts: int = 0
+    subsample_hits: int = 0
+
+    @property
+    def best(self) -> Run:
+        """The run with the highest objective."""
+        return max(self.runs, key=lambda run: run.value)
+
+    def replacing(self, old: Run, new: Run) -> Search:
+        """Return the search with one run continued or relabelled."""
+        return replace(self, runs=[new if run is old else run for run in self.runs])
+
+
+def _hits(runs: list[Run]) -> tuple[int, int]:
+    """Count the random starts that reached the best value, and all random starts."""
+    best = max(run.value for run in runs)
+    random = [run.value for run in runs if run.origin == "random"]
+    return sum(value >= best - SAME_VALUE for value in random), len(random)
+
+
+def _modes(runs: list[Run], count: int) -> list[Run]:
+    """Return a run for each of the best few distinct values."""
+    modes: list[Run] = []
+    for run in sorted(runs, key=lambda run: -run.value):
+        if not modes or -np.inf < run.value < modes[-1].value - SAME_VALUE:
+            modes.append(run)
+    return modes[:count]
+
+
+def _run(mixture: Mixture, options: Options, starts: list[Start], runs: list[Run]) -> list[Run]:
+    """Run labelled starts, giving up early on those that trail the `runs` so far."""
+    best = max((run.value for run in runs), default=-np.inf)
+    margin = hopeless_margin(mixture)
+    if options.accelerate:
+        options = replace(options, maxiter=min(options.maxiter, _LONGEST_RUN))
+    done = run_starts(mixture, options, Params.stack(params for _, params in starts), best, margin)
+    return [replace(run, origin=origin) for run, (origin, _) in zip(done, starts, strict=True)]
+
+
+def _random(mixture: Mixture, n_classes: int, count: int, rng: np.random.Generator) -> list[Start]:
+    stack = random_starts(mixture, n_classes, count, rng)
+    return [("random", stack.take(s)) for s in range(count)]
+
+
+def _moves(mixture: Mixture, runs: list[Run], count: int, rng: np.random.Generator) -> list[Start]:
+    """Make about half the moves from the best mode, and the others from the next best."""
+    movers = [Mover(mixture, run.params, rng) for run in _modes(runs, 4)]
+    return [
+        movers[0 if rng.random() < 0.4 else rng.integers(len(movers))].move(i) for i in range(count)
+    ]
+
+
+def _patience(runs: list[Run]) -> int:
+    """Count the rounds without a gain that end the search: more if the best is rare."""
+    hits, starts = _hits(runs)
+    return 1 if hits >= _EASY * starts else 3 if hits >= _FAIR * starts else 6
+
+
+def _adaptive(
+    mixture: Mixture, options: Options, n_classes: int, rng: np.random.Generator
+) -> list[Run]:
+    runs = _run(mixture, options, _random(mixture, n_classes, _FIRST_STARTS, rng), [])
+    idle = 0
+    for _ in range(_MAX_ROUNDS):
+        best = max(run.value for run in runs)
+        if idle >= _patience(runs) or best == -np.inf:
+            break
+        if _patience(runs) == 1:  # the starts agree: a short check will do
+            starts = _moves(mixture, runs, _ROUND_MOVES // 2, rng)
+        else:
+            starts = _moves(mixture, runs, _ROUND_MOVES, rng)
+            starts += _random(mixture, n_classes, _ROUND_STARTS, rng)
+        runs += _run(mixture, options, starts, runs)
+        idle = 0 if max(run.value for run in runs) > best + SAME_VALUE / 2 else idle + 1
+    return runs
+
+
+def _subsample(mixture: Mixture, n_classes: int, rng: np.random.Generator) -> Mixture | None:
+    """Draw rows at random, if the table is so long that a search on them pays."""
+    size = max(_SUBSAMPLE_ROWS, 50 * mixture.n_params(n_classes))
+    if mixture.n_rows <= 3 * size:
+        return None
+    return mixture.reweighted(rng.multinomial(size, mixture.weights / mixture.total).astype(float))
+
+
+def _carried_over(mixture: Mixture, small: Mixture, runs: list[Run]) -> list[Params]:
+    """Make starts of a subsample's fits, which rule out whatever it happens to lack.
+
+    That may be an answer in a class, or a class in a rare level of a covariate.
+    """
+    starts = []
+    for run in runs:
+        beta = drawn_in(small.membership, run.params.beta) if run.value > -np.inf else None
+        starts.append(
+            mixture.softened(run.params if beta is None else Params(beta, run.params.pi), 0.001)
+        )
+    return starts
+
+
+def _from_subsample(
+    mixture: Mixture, small: Mixture, options: Options, n_classes: int, rng: np.random.Generator
+) -> Search:
+    """Search a subsample, carry its best modes to all rows, and refine them if it was hard."""
+    trial = _adaptive(small, options, n_classes, rng)
+    hits, starts = _hits(trial)
+    easy = hits >= _FAIR * starts
+    modes = _modes(trial, 2 if easy else 4)
+    modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
+    runs = _run(
+        mixture, options, [("subsample", x) for x in _carried_over(mixture, small, modes)], []
+    )
+    for _ in range(0 if easy else _MAX_LONG_ROUNDS):
+        best = max(run.value for run in runs)
+        runs += _run(mixture, options, _moves(mixture, runs, _ROUND_MOVES // 3, rng), runs)
+        if max(run.value for run in runs) <= best + SAME_VALUE:
+            break
+    return Search(runs, round(small.total), starts, hits)
+
+
+def search(mixture: Mixture, options: Options, n_classes: int, rng: np.random.Generator) -> Search:
+    """Run exactly `n_starts` random starts to convergence or, with None, search adaptively."""
+    n_starts = options.n_starts
+    if n_classes == 1:
+        return Search(run_starts(mixture, options, random_starts(mixture, 1, n_starts or 1, rng)))
+    small = _subsample(mixture, n_classes, rng) if options.accelerate else None
+    if n_starts is None:
+        if small is None:
+            return Search(_adaptive(mixture, options, n_classes, rng))
+        return _from_subsample(mixture, small, options, n_classes, rng)
+    stack = random_starts(mixture, n_classes, n_starts, rng)
+    if small is None:
+        return Search(run_starts(mixture, options, stack))
+    warmed = run_loosely(small, options, stack)
+    distinct, which = np.unique(representatives(small, warmed), return_inverse=True)
+    stack = Params.stack(_carried_over(mixture, small, [warmed[i] for i in distinct]))
+    runs = run_starts(mixture, options, stack)
+    return Search([replace(runs[i]) for i in which], round(small.total))
+
+
+def from_smaller(
+    mixture: Mixture, options: Options, found: Search, smaller: Run, rng: np.random.Generator
+) -> Search:
+    """Add runs from splits of a fit with fewer classes, so that the best is no worse than it."""
+    n_classes, mover = found.best.params.n_classes, Mover(mixture, smaller.params, rng)
+    parents = np.arange(smaller.params.n_classes).repeat(
+        2 if mixture.n_rows < 3 * _SUBSAMPLE_ROWS else 1
+    )
+    starts = [("smaller fit", mover.grown(n_classes, int(parent))) for parent in parents]
+    runs = _run(mixture, options, starts, found.runs)
+    if max(run.value for run in found.runs + runs) < smaller.value:
+        run = iterate_one(mixture, options, mover.embedded(n_classes))
+        runs.append(replace(run, origin="smaller fit"))
+    return replace(found, runs=found.runs + runs)

@@ -1,0 +1,116 @@
+"""Running many starts: roughly at first, and exactly only where it can still matter."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..common._arrays import Array
+from ..common._parallel import spread
+from ._loop import iterate
+from ._mixture import Mixture
+from ._options import Options
+from ._params import Params
+from ._run import Run
+
+LOOSE_TOL = 1e-3  # tells modes apart, at a fraction of the iterations
+_SINGLE_PRECISION_ROWS = 200  # with fewer, the loop's overhead hides what float32 saves
+_BATCH_LOGITS = 1_000_000  # a task's work an iteration, below which threads fight over the GIL
+_BATCH_NUMBERS = 1.2e7  # in one of a task's arrays: 100 MB
+_BATCH_RUNS = 512  # a wider stack is no faster
+_SAME_PARAMS = 0.015  # in encoded coordinates; distinct modes lie further apart
+
+
+def _batches(mixture: Mixture, stack: Params) -> list[Array]:
+    """Cut a stack's runs into tasks. Wide ones are fast; an even number fills the cores."""
+    runs, classes = stack.n_runs, stack.n_classes
+    pairs = min(runs * classes * mixture.n_rows / _BATCH_LOGITS, max(1, runs // 10))
+    for_speed = 1 if pairs < 0.5 else 2 * math.ceil(pairs)
+    # A run holds its logits, and about 30 copies of its parameters.
+    numbers = max(runs * classes * len(mixture.membership.covariates.weights), 30 * stack.size)
+    for_memory = math.ceil(max(numbers / _BATCH_NUMBERS, runs / _BATCH_RUNS))
+    return np.array_split(np.arange(runs), min(runs, max(for_speed, for_memory)))
+
+
+def _run_all(
+    mixture: Mixture,
+    options: Options,
+    stack: Params,
+    dtype: type = float,
+    used: Array | None = None,
+) -> list[Run]:
+    tasks = [
+        (
+            mixture.for_runs(some),
+            options,
+            stack.take(some),
+            dtype,
+            None if used is None else used[some],
+        )
+        for some in _batches(mixture, stack)
+    ]
+    return [run for batch in spread(iterate, tasks) for run in batch]
+
+
+def run_loosely(mixture: Mixture, options: Options, stack: Params) -> list[Run]:
+    """Run to a loose tolerance, in single precision where that is faster."""
+    single = options.accelerate and mixture.n_rows >= _SINGLE_PRECISION_ROWS
+    noise = single * 1e-5 * float(np.linalg.norm(mixture.weights))  # of the llf in float32
+    options = replace(options, tol=max(options.tol, LOOSE_TOL, noise))
+    return _run_all(mixture, options, stack, np.float32 if single else float)
+
+
+def representatives(mixture: Mixture, runs: list[Run]) -> Array:
+    """For each run, find the best that has converged to the same parameters, class labels aside.
+
+    From there on they would do the same work, so that one does it for them all.
+    """
+    values, chosen = np.array([run.value for run in runs]), np.arange(len(runs))
+    stack = Params.stack(run.params for run in runs)
+    with np.errstate(invalid="ignore"):  # failed runs
+        beta, log_odds = mixture.membership.centred(stack.beta)
+        code = mixture.encode(Params(beta / 2, stack.pi))  # beta is the slower to settle
+    by_size = np.argsort(log_odds, axis=1)[..., None]
+    code = np.take_along_axis(code, by_size, axis=1).reshape(len(runs), -1)
+    for _, own in mixture.members():
+        left = np.array([i for i in chosen[own] if runs[i].converged], dtype=int)
+        left = left[np.argsort(-values[left], kind="stable")]
+        while len(left) > 1:
+            best = left[0]
+            near = left[values[left] > values[best] - 1]
+            chosen[near[np.abs(code[near] - code[best]).max(axis=1) < _SAME_PARAMS]] = best
+            left = left[1:][chosen[left[1:]] != best]
+    return chosen
+
+
+def hopeless_margin(mixture: Mixture) -> float:
+    """Return how far a loosely converged run may trail the best and still overtake it."""
+    # Until the end of the loose stage each probability at zero costs a little for every row.
+    return 2.0 + 2e-4 * mixture.total
+
+
+def run_starts(
+    mixture: Mixture, options: Options, stack: Params, best: float = -np.inf, margin: float = np.inf
+) -> list[Run]:
+    """Run starts to convergence, spread over the workers.
+
+    A run is abandoned, unconverged, if at the loose tolerance it trails `best`, or the best
+    of the stack, by more than `margin`.
+    """
+    if not options.accelerate and margin == np.inf:
+        return _run_all(mixture, options, stack)
+    runs = run_loosely(mixture, options, stack)
+    values, chosen = np.array([run.value for run in runs]), representatives(mixture, runs)
+    hopeful = np.unique(chosen[values > max(best, values.max()) - margin])
+    later = {}
+    if len(hopeful):
+        stack = Params.stack(runs[i].params for i in hopeful)
+        used = np.array([runs[i].iterations for i in hopeful])
+        finished = _run_all(mixture.for_runs(hopeful), options, stack, float, used)
+        later = dict(zip(hopeful, finished, strict=True))
+    return [
+        run.then(later[i]) if i in later else replace(run, converged=False)
+        for run, i in zip(runs, chosen, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Private: from a sample and options to the record of a fit, in one step or in several."""

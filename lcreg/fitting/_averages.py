@@ -1,0 +1,87 @@
+"""Errors of means over the rows, such as class shares and average marginal effects.
+
+Such a mean errs because the coefficients do, and because the rows' covariates are a sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..common._arrays import Array, softmax
+from ..estimation._derivatives import score_blocks
+from ..inference._sandwich import outer_product
+from ..membership._gradients import average_probs
+from ._record import Fit
+from .stepwise._first_step import Steps
+
+
+@dataclass(frozen=True)
+class Average:
+    """A quantity for each class: its `values` by row (n, R), `mean` and `gradient` (R, R, P)."""
+
+    values: Array
+    mean: Array
+    gradient: Array
+
+    @classmethod
+    def of_probs(cls, coefs: Array, exog: Array, weights: Array) -> Average:
+        """Average the class probabilities over the rows of a design."""
+        return cls(softmax(exog @ coefs.T, axis=1), *average_probs(coefs, exog, weights))
+
+    def __sub__(self, other: Average) -> Average:
+        return Average(
+            self.values - other.values, self.mean - other.mean, self.gradient - other.gradient
+        )
+
+
+def _influence(fit: Fit) -> Array:
+    """Return the rows' influence on the coefficients, (R, P, n); step 1's rows, if stepwise."""
+    (n, p), rows_used = fit.estimates.beta.shape, (fit.step1 or fit).sample.by_row
+    walk: Iterable[tuple[Any, Array]]
+    if fit.step1 is None:
+        bread = fit.inverse_information
+        classes, by_scores = bread.at.coef_classes, bread.matrix[: bread.at.n_coefs]
+        walk = ((rows, by_scores @ x) for rows, x in score_blocks(rows_used, fit.params, bread.at))
+    else:
+        classes, walk = (
+            np.arange(1, n),
+            Steps(fit.sample, fit.step1, fit.link, fit.options).influence(),
+        )
+    out, basis = np.zeros((n, p, rows_used.n_rows)), fit.require_errors().basis
+    for rows, block in walk:
+        for r, own in zip(classes, block.reshape(len(classes), p, -1), strict=True):
+            out[r][:, rows] = basis @ own
+    return out
+
+
+class AverageErrors:
+    """Standard errors of a fit's averages. With `fixed`, the covariates are taken as given."""
+
+    def __init__(self, fit: Fit, fixed: bool = False) -> None:
+        self._fit = fit
+        self._fixed = fixed or not fit.sample.has_covariates or fit.n_classes == 1
+        self._weights = (fit.step1 or fit).sample.weights
+        self._link = slice(None) if fit.step1 is None else fit.link
+        # Where the model is trusted, its scores are uncorrelated with the covariates.
+        robust = fit.options.cov_type in ("HC0", "cluster") and not self._fixed
+        self._influence = _influence(fit) if robust else None
+
+    def _variance(self, terms: Array) -> Array:
+        return np.diag(outer_product([(slice(None), terms)], self._weights, self._fit.clusters))
+
+    def __call__(self, average: Average) -> Array:
+        """Return the errors, (R,)."""
+        errors = self._fit.coef_errors(average.gradient)
+        if self._fixed:
+            return errors
+        weights = self._weights.scaled
+        own = np.zeros((len(errors), len(weights)))
+        own[:, self._link] = (average.values - average.mean).T / weights[self._link].sum()
+        if self._influence is None:
+            return np.sqrt(errors**2 + self._variance(own))
+        moved = np.tensordot(average.gradient, self._influence)
+        return np.sqrt(np.abs(errors**2 - self._variance(moved) + self._variance(own + moved)))

@@ -1,0 +1,138 @@
+"""From `fit`'s arguments to the record of a one-step fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..common._checks import repeats, require_covariance
+from ..data._sample import Sample
+from ..data._weights import Clusters
+from ..estimation._boundary import empty_classes, on_boundary
+from ..estimation._derivatives import Gradient, gradient_at
+from ..estimation._maximize import GIVEN, maximize
+from ..estimation._mixture import Mixture
+from ..estimation._options import OPTIMIZERS, WITHOUT_MATRIX, Options
+from ..estimation._params import Params
+from ..estimation._polish import release_coefs
+from ..estimation._search import Search
+from ..inference._identification import find_problems
+from ..inference._information import invert_information, sandwich
+from ..inference._survey import confined_levels, count_clusters, few_clusters, residual_df
+from ._record import Fit, Trace
+
+OUT_OF_MEMORY = (
+    "Memory ran out for the covariance, so the fit has no standard errors, as with "
+    'cov_type="none". On a larger machine, pass its params as start_params to get them.'
+)
+
+
+def read_options(sample: Sample, n_classes: int, **given: Any) -> Options:
+    """Check the options, and refuse what would not fit in memory before any work is done."""
+    options, size = Options.read(**given), sample.layout.n_params(n_classes)
+    if sample.weights.kind == "sample" and options.cov_type in ("nonrobust", "opg"):
+        options = replace(options, cov_type="HC0")
+    if options.cov_type != "none":
+        remedy = 'Pass cov_type="none" to fit without standard errors.'
+        require_covariance(size, f"a covariance matrix (with {n_classes} classes)", remedy)
+    if options.method in OPTIMIZERS and options.method not in WITHOUT_MATRIX:
+        require_covariance(size, f"method={options.method!r}", "Use the default method.")
+    repeats("n_starts", options.n_starts or 1, 1, 4 * size)  # each run keeps several copies
+    return options
+
+
+def clusters_for(sample: Sample, cov_type: str, cov_kwds: Any) -> Clusters | None:
+    """Read the clusters, if the kind of covariance has any."""
+    if cov_type == "cluster":
+        return sample.clusters(cov_kwds)
+    if cov_kwds:
+        raise ValueError(
+            "cov_kwds is read only with cov_type='cluster'. Set that, or leave it out."
+        )
+    return None
+
+
+def search_sample(
+    sample: Sample,
+    n_classes: int,
+    options: Options,
+    rng: np.random.Generator,
+    start: Params | None = None,
+) -> Search:
+    """Maximize the sample's likelihood, times any priors."""
+    return maximize(sample.penalized(options), options, n_classes, rng, start)
+
+
+def _by_falling_share(mixture: Mixture, params: Params) -> Params:
+    shares, ties = mixture.membership.shares(params.beta), np.round(params.pi.T[::-1], 6)
+    return mixture.relabelled(params, np.lexsort([*-ties, -np.round(shares, 8)]))
+
+
+def _trace(mixture: Mixture, found: Search, gradient: Gradient) -> Trace:
+    runs, best = found.runs, found.best
+    values = [run.value if run.value > -np.inf else np.nan for run in runs]
+    starts: dict[str, list[Any]] = {
+        "llf": values,
+        "iterations": [run.iterations for run in runs],
+        "converged": [run.converged and run.value > -np.inf for run in runs],
+        "origin": [run.origin for run in runs],
+        "fell": [run.fell for run in runs],
+    }
+    if mixture.has_prior:
+        with np.errstate(all="ignore"):  # failed runs
+            priors = [mixture.log_prior(run.params) for run in runs]
+        starts.update(llf=[float(x) for x in np.subtract(values, priors)], penalized_llf=values)
+    subsample = found.subsample_rows, found.subsample_starts, found.subsample_hits
+    return Trace(
+        best.history, best.converged, gradient.largest, starts, subsample, dict(+best.steps)
+    )
+
+
+def finish(sample: Sample, options: Options, clusters: Clusters | None, found: Search) -> Fit:
+    """Turn a search into a fit: number the classes, and find errors and problems."""
+    mixture, best = sample.penalized(options), found.best
+    if best.value == -np.inf:
+        remedy = "Check start_params." if options.is_default else "Use the default method."
+        raise ValueError(
+            f"Every start failed: method={options.method!r} reached a log-likelihood that is "
+            f"not finite. {remedy}"
+        )
+    params = best.params if best.origin == GIVEN else _by_falling_share(mixture, best.params)
+    gradient = gradient_at(mixture, params)
+    boundary, empty = on_boundary(mixture, params, gradient), empty_classes(gradient)
+    cautions = few_clusters(clusters) + confined_levels(sample, clusters)
+    bread = covariance = None
+    try:
+        if options.cov_type == "opg":
+            covariance = invert_information(mixture, params, gradient, opg=True)
+        elif options.cov_type != "none":
+            covariance = bread = invert_information(mixture, params, gradient)
+            if options.cov_type != "nonrobust":
+                covariance = sandwich(sample, mixture, params, bread, clusters)
+    except MemoryError:
+        bread, covariance, options = None, None, replace(options, cov_type="none")
+        cautions += (OUT_OF_MEMORY,)
+    # Only the polish has tried to release coefficients that look infinite.
+    stuck = (
+        not (options.accelerate and best.converged)
+        and covariance is not None
+        and bool(covariance.flat.size and not empty.any())
+        and release_coefs(mixture, Options(), best) is not None
+    )
+    return Fit(
+        sample=sample,
+        estimates=mixture.unwhiten(params),
+        boundary=boundary,
+        llf=gradient.llf,
+        covariance=covariance,
+        options=options,
+        trace=_trace(mixture, found, gradient),
+        problems=tuple(find_problems(sample, params, boundary, empty, covariance, options, stuck)),
+        cautions=cautions,
+        clusters=clusters,
+        n_clusters=count_clusters(clusters),
+        residual_df=residual_df(sample, params.n_classes, clusters),
+        bread=bread,
+    )

@@ -1,0 +1,93 @@
+"""The sums over the rows that the summary needs, and the criteria made of them."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..common._checks import MAX_COVARIANCE
+from ..common._parallel import one_blas_thread
+from ..data._weights import Clusters, Weights
+from ..estimation._derivatives import score_blocks
+from ..estimation._estep import classify
+from ..inference._covariance import generalized_inverse
+from ..inference._patterns import table_fit
+from ..inference._sandwich import outer_product
+from ._averages import Average, AverageErrors
+from ._record import Fit, Statistics
+
+CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
+
+
+@one_blas_thread()
+def statistics_of(fit: Fit) -> Statistics:
+    """Compute them from the rows, once."""
+    if fit.statistics is None:
+        sample, mixture, params, n = fit.sample, fit.sample.mixture, fit.params, fit.n_classes
+        posterior = classify(mixture, params)[1]
+        likeliest = posterior.argmax(axis=1)
+        shares = Average.of_probs(fit.estimates.beta, sample.exog, sample.weights.scaled)
+        fit.statistics = Statistics(
+            shares.mean,
+            shares.gradient,
+            float(mixture.weights @ special.entr(posterior).sum(axis=1)),
+            np.array([np.bincount(likeliest, mixture.weights * own, n) for own in posterior.T]).T,
+            *table_fit(mixture, params),
+            share_errors=AverageErrors(fit)(shares),
+        )
+    return fit.statistics
+
+
+def design_effect(fit: Fit) -> float:
+    """Return the factor by which weights and clusters multiply the scores' variance, on average."""
+    statistics = statistics_of(fit)
+    if statistics.design_effect is None:
+        statistics.design_effect = _design_effect(fit)
+    return statistics.design_effect
+
+
+@one_blas_thread()
+def _design_effect(fit: Fit) -> float:
+    """Average the eigenvalues of that variance against the scores' weighted outer product.
+
+    The observed information would serve as well in a true model, but is erratic with too many
+    classes.
+    """
+    sample, clusters = fit.sample, fit.clusters
+    if sample.weights.kind != "sample" and not fit.n_clusters[0]:
+        return 1.0
+    if not sample.has_data or fit.k_params > MAX_COVARIANCE:
+        return np.nan
+    if clusters is not None and fit.step1 is not None:
+        clusters = Clusters(clusters.cluster[fit.link], clusters.stratum)
+    mixture = sample.by_row
+    params = mixture.softened(fit.params, 1e-3)  # so that a boundary's scores count too
+    at = mixture.coordinates(fit.n_classes, params)
+    plain = outer_product(score_blocks(mixture, params, at), Weights("freq", mixture.weights), None)
+    actual = outer_product(score_blocks(mixture, params, at), sample.weights, clusters)
+    units = np.sqrt(np.maximum(np.diag(plain), 1e-200))
+    inverse, flat = generalized_inverse(plain / units / units[:, None], 1e-8)
+    rank = len(at) - flat.shape[1]
+    return float((inverse * actual / units / units[:, None]).sum() / rank) if rank else 1.0
+
+
+def penalty(fit: Fit, criterion: str) -> float:
+    """Return what a criterion charges for each parameter."""
+    n = fit.sample.nobs
+    if criterion == "dbic":
+        return float(design_effect(fit) * np.log(n / design_effect(fit)))
+    others: dict[str, float] = {"aic": 2, "sabic": np.log((n + 2) / 24), "caic": np.log(n) + 1}
+    return float(others[criterion] if criterion in others else np.log(n))
+
+
+def figure(fit: Fit, name: str) -> float:
+    """Return a figure of fit, by its name in the results."""
+    if name in (*CRITERIA, "dbic"):
+        entropy = statistics_of(fit).entropy_sum if name == "icl" else 0
+        return -2 * fit.llf + fit.k_params * penalty(fit, name) + 2 * entropy
+    if name == "entropy":
+        most = float(fit.sample.nobs * np.log(fit.n_classes))
+        return 1 - statistics_of(fit).entropy_sum / most if most else np.nan
+    if name in ("g2", "chi2"):
+        return np.nan if fit.sample.weights.kind == "sample" else getattr(statistics_of(fit), name)
+    return getattr(fit, name)

@@ -1,0 +1,127 @@
+"""From `fit_stepwise`'s arguments to the record of a stepwise fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...common._arrays import Array
+from ...common._checks import one_of
+from ...data._linking import link_rows, on_categories_of
+from ...data._sample import Sample
+from ...data._weights import Clusters
+from ...estimation._derivatives import gradient_at
+from ...estimation._options import Options
+from ...estimation._params import Params
+from ...inference._identification import find_problems
+from ...inference._missingness import gaps_follow
+from ...inference._survey import confined_levels, count_clusters, few_clusters, residual_df
+from .._one_step import OUT_OF_MEMORY, clusters_for, finish, read_options, search_sample
+from .._record import Fit
+from ._classification import ASSIGNMENTS
+from ._first_step import Steps
+from ._later_steps import METHODS
+
+
+def read_stepwise_options(
+    sample: Sample,
+    n_classes: int,
+    *,
+    method: str,
+    assignment: str,
+    step1_known: bool,
+    cov_type: str,
+    **others: Any,
+) -> Options:
+    """Check the options of all steps."""
+    one_of("method", method, METHODS)
+    one_of("assignment", assignment, ASSIGNMENTS)
+    one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))
+    cov_type = "HC0" if cov_type == "nonrobust" else cov_type
+    return replace(
+        read_options(sample, n_classes, cov_type=cov_type, **others),
+        method=method,
+        assignment=None if method == "two-step" else assignment,
+        step1_known=bool(step1_known),
+    )
+
+
+def fit_all_steps(
+    sample: Sample, n_classes: int, options: Options, cov_kwds: Any, rng: np.random.Generator
+) -> Fit:
+    """Fit step 1 on the model's own rows, and then the later steps."""
+    first = sample.without_covariates()
+    clusters = clusters_for(first, options.cov_type, cov_kwds)
+    own = replace(options, method="hybrid", assignment=None, step1_known=False, coef_prior=None)
+    step1 = finish(first, own, clusters, search_sample(first, n_classes, own, rng))
+    return _fit_later_steps(sample, step1, np.arange(len(sample.exog)), options, clusters)
+
+
+def fit_after(step1: Fit, sample: Sample, n_classes: int, options: Options, cov_kwds: Any) -> Fit:
+    """Fit the later steps after the user's own step 1, which may have more rows."""
+    first = step1.sample
+    first.require_data()
+    if first.has_covariates:
+        raise ValueError("measurement has covariates. Fit it with the formula '~ 1'.")
+    if step1.n_classes != n_classes:
+        raise ValueError(
+            f"measurement has {step1.n_classes} classes, but the model has "
+            f"n_classes={n_classes}. Make them equal."
+        )
+    sample = on_categories_of(sample, first)
+    clusters = clusters_for(first, options.cov_type, cov_kwds)
+    later = "method", "cov_type", "assignment", "step1_known", "coef_prior", "use_t"
+    options = replace(step1.options, **{name: getattr(options, name) for name in later})
+    return _fit_later_steps(sample, step1, link_rows(sample, first, cov_kwds), options, clusters)
+
+
+def _fit_later_steps(
+    sample: Sample, step1: Fit, link: Array, options: Options, clusters: Clusters | None
+) -> Fit:
+    steps = Steps(sample, step1, link, options)
+    later, solution = steps.later, steps.later.solution
+    estimates = Params(later.logit.unwhiten(solution.beta), step1.estimates.pi)
+    cautions = few_clusters(clusters, link) + confined_levels(sample, clusters, link)
+    try:
+        covariance = None if options.cov_type == "none" else steps.covariance(clusters)
+    except MemoryError:
+        covariance, options = None, replace(options, cov_type="none")
+        cautions += (OUT_OF_MEMORY,)
+    params, none_empty = sample.by_row.whiten(estimates), np.zeros(step1.n_classes, dtype=bool)
+    problems = step1.problems or find_problems(
+        sample, params, step1.boundary, none_empty, covariance, options
+    )
+    trace = replace(
+        step1.trace,
+        history=solution.history,
+        converged=solution.converged and step1.trace.converged,
+        score=solution.score,
+        steps=dict(solution.steps),
+    )
+    if options.method == "three-step-bch":
+        cautions += later.classification.bch_caution(link, later.logit.weights)
+    if found := gaps_follow(
+        step1.sample, step1.estimates, clusters, link, sample.exog, sample.design.names
+    ):
+        cautions += (
+            f"{found} Step 1 leaves the covariates out, so if that one also predicts the class, "
+            "the classes and coefficients of a stepwise fit are biased. The one-step fit() is not.",
+        )
+    return Fit(
+        sample=sample,
+        estimates=estimates,
+        boundary=step1.boundary,
+        llf=gradient_at(sample.mixture, params).llf,
+        covariance=covariance,
+        options=options,
+        trace=trace,
+        problems=tuple(problems),
+        cautions=cautions,
+        clusters=clusters,
+        n_clusters=count_clusters(clusters),
+        residual_df=residual_df(sample, step1.n_classes, clusters, link),
+        step1=step1,
+        link=link,
+    )

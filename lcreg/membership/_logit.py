@@ -1,0 +1,231 @@
+"""The multinomial logit of class membership, as a part of the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..common._arrays import Array, distinct, log_softmax, softmax
+from ..common._softmax import softmax_sums
+from . import _updates
+from ._covariates import Covariates
+from ._prior import SlopePrior
+
+RULES = ("nested", "em-mm", "em-newton", "em-newton-q1")
+_MODERATE = 3.0  # a whitened coefficient that leaves every class some rows
+
+
+class Posterior(NamedTuple):
+    """What an E step tells the update of beta."""
+
+    moments: Array  # (S, R, P): s_bar' X
+    fitted: Array  # (S, R, P): nu' X
+    refreshed: Callable[[Array], Array] | None = None  # the moments at another beta
+    by_row: Callable[[], Array] | None = None  # s_bar itself, (R, S, n)
+
+
+@dataclass(frozen=True)
+class Logit:
+    """nu_r(x) = softmax(x' beta_r), for rows that point into the distinct `covariates`.
+
+    beta is (..., R, P), on the whitened design, and zero for the first class.
+    """
+
+    covariates: Covariates
+    group: Array  # (n,): each row's column in `covariates.x`
+    weights: Array  # (n,)
+    coef_sd: float | None = None
+
+    # The rows
+
+    @classmethod
+    def whitened(cls, exog: Array, weights: Array, coef_sd: float | None = None) -> Logit:
+        """Build from a design (n, P) of full rank."""
+        first, group = distinct(exog.T)
+        covariates = Covariates.whiten(exog[first], np.bincount(group, weights))
+        return cls(covariates, group, weights, coef_sd)
+
+    @classmethod
+    def as_given(cls, exog: Array) -> Logit:
+        """Take any rows as they are, so that beta is the user's: to predict, not to fit."""
+        n, p = exog.shape
+        covariates = Covariates(exog.T, np.ones(n), np.eye(p), np.zeros(p), np.zeros(p))
+        return cls(covariates, np.arange(n), covariates.weights)
+
+    def take(self, rows: Array, weights: Array) -> Logit:
+        """Return some rows, among which each distinct row's weight is shared out anew."""
+        return replace(self, group=self.group[rows], weights=weights)
+
+    def reweighted(self, weights: Array) -> Logit:
+        """Keep the rows of positive weight. beta carries over: the basis is the same."""
+        rows = np.flatnonzero(weights > 0)
+        used, group = np.unique(self.group[rows], return_inverse=True)
+        covariates = self.covariates.take(used, np.bincount(group, weights[rows]))
+        return Logit(covariates, group, weights[rows], self.coef_sd)
+
+    def features(self, rows: Any) -> Array:
+        """Return x, (P, rows)."""
+        return self.covariates.x.take(self.group[rows], axis=1)
+
+    def by_row(self) -> Covariates:
+        """Return the covariates with a column for each row."""
+        return self.covariates.take(self.group, self.weights)
+
+    @property
+    def width(self) -> int:
+        """The coefficients of a class, P."""
+        return len(self.covariates.x)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the rows differ in their covariates."""
+        return len(self.covariates.weights) > 1
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the M step needs no rule."""
+        return self.covariates.x.size == 1
+
+    @cached_property
+    def prior(self) -> SlopePrior:
+        """The prior on the slopes."""
+        return SlopePrior(self.covariates, self.coef_sd)
+
+    # The class probabilities
+
+    def probs(self, beta: Array) -> Array:
+        """Return nu (R, ..., G) for the distinct rows."""
+        return softmax(np.moveaxis(beta, -2, 0) @ self.covariates.x, axis=0)
+
+    def log_probs(self, beta: Array, rows: Any) -> Array:
+        """Return log nu (R, ..., rows)."""
+        return log_softmax(np.moveaxis(beta, -2, 0) @ self.features(rows), axis=0)
+
+    def shares(self, beta: Array) -> Array:
+        """Average nu over the rows, (R,)."""
+        return self.probs(beta) @ self.covariates.weights / self.covariates.weights.sum()
+
+    def normalizer(self, beta: Array, dtype: type = float) -> tuple[Array, Array]:
+        """Sum over the rows the log of nu's denominator (S,), and nu times x (S, R, P)."""
+        few = len(self.covariates.weights) <= 200  # so few cost nothing in full precision
+        features = self.covariates.features(float if few else dtype)
+        total, fitted = softmax_sums([(features, slice(None))], beta.transpose(1, 0, 2))
+        return total, fitted.transpose(1, 0, 2)
+
+    # The M step and the derivatives
+
+    def m_step(
+        self,
+        rule: str,
+        beta: Array,
+        posterior: Posterior,
+        step_size: float = 1,
+        dtype: type = float,
+    ) -> Array:
+        """Update a stack's beta by one of the `RULES`."""
+        covariates, classes = self.covariates, beta.shape[1]
+        if self.has_closed_form:
+            return _updates.closed_form(covariates, posterior.moments)
+        if classes == 1:
+            return beta.copy()
+        if rule == "nested":
+            moments = posterior.refreshed or (lambda _: posterior.moments)
+            return _updates.nested(covariates, self.prior, beta, moments, dtype)
+        gradient = self.gradient(beta, posterior.moments, posterior.fitted)
+        if rule == "em-mm":
+            return _updates.bohning(covariates, self.prior, beta, gradient)
+        information = self.information(beta) + self.prior.information(classes)
+        if rule == "em-newton":  # Bandeen-Roche: on the llf itself, not on Q1
+            assert posterior.by_row is not None
+            information -= self.by_row().covariance_sum(posterior.by_row()[1:])
+        return _updates.newton(beta, gradient, information, step_size)
+
+    def gradient(self, beta: Array, moments: Array, fitted: Array) -> Array:
+        """Return the gradient of Q1, and so of the objective, in every class's coefficients."""
+        return moments - fitted + self.prior.gradient(beta) if self.coef_sd else moments - fitted
+
+    def information(self, beta: Array, classes: Any = slice(1, None)) -> Array:
+        """Return minus the Hessian of Q1 in some classes' coefficients, for a stack."""
+        return self.covariates.covariance_sum(self.probs(beta)[classes])
+
+    def free(self, n_classes: int, reference: int = 0) -> Array:
+        """Mark the free coefficients (R, P): those of all classes but one."""
+        return np.repeat(np.arange(n_classes)[:, None] != reference, self.width, axis=1)
+
+    # Acceleration
+
+    def encode(self, beta: Array) -> Array:
+        """Return coordinates whose complete-data information is at most 4 for each member."""
+        return 0.5 * beta
+
+    def decode(self, code: Array) -> Array:
+        """Invert `encode`."""
+        return 2 * self.against_first(code)
+
+    def class_sizes(self, members: Array, fitted: Array) -> Array:
+        """Add the classes' sizes under s_bar and under nu, which bounds the gradient, (S, R)."""
+        if not self.covariates.has_constant:
+            return 2 * members
+        return members + np.dot(fitted, self.covariates.intercept)
+
+    # Starts and labels
+
+    def against_first(self, beta: Array) -> Array:
+        """Make the first class the reference."""
+        return beta - beta[..., :1, :]
+
+    def constant(self, log_odds: Any) -> Array:
+        """Return the coefficients (..., P) that give every row these log-odds (...)."""
+        return np.multiply.outer(log_odds, self.covariates.intercept)
+
+    def centred(self, beta: Array) -> tuple[Array, Array]:
+        """Return beta with no class as the reference, and the classes' mean log-odds."""
+        beta = beta - beta.mean(axis=-2, keepdims=True)
+        return beta, beta @ self.covariates.intercept
+
+    def moderated(self, beta: Array, shares: Array, shrink: bool) -> Array:
+        """Centre beta on the classes' shares and, with `shrink`, draw in what is extreme."""
+        plain = self.constant(np.log(shares))
+        away = beta - plain
+        away -= np.median(away, axis=0)
+        if shrink:
+            away *= _MODERATE / np.abs(away).max(initial=_MODERATE)
+        return plain + away
+
+    def tilted(self, beta: Array, rng: np.random.Generator) -> Array:
+        """Make membership depend steeply on the covariates, as over-fitted maxima often do."""
+        if rng.random() < 0.3:
+            return beta * rng.uniform(2, 5)
+        slope = rng.normal(size=self.width)
+        slope -= self.constant(slope @ self.covariates.intercept)
+        slope *= np.exp(rng.uniform(0.5, 3.5)) / max(np.linalg.norm(slope), 1e-9)
+        pivot = self.covariates.x[:, rng.integers(len(self.covariates.weights))]
+        beta = beta.copy()
+        beta[rng.integers(len(beta))] += slope - self.constant(slope @ pivot)
+        return beta
+
+    # The user's scale
+
+    def whiten(self, coefs: Array) -> Array:
+        """Return beta for coefficients (R, P) of the user's design."""
+        return np.linalg.solve(self.covariates.basis, self.against_first(coefs).T).T
+
+    def unwhiten(self, beta: Array) -> Array:
+        """Invert `whiten`."""
+        return beta @ self.covariates.basis.T
+
+    def pack(self, beta: Array) -> Array:
+        """Return the flat vector's entries: the coefficients of classes 2..R, class by class."""
+        return self.against_first(beta)[1:].ravel()
+
+    def unpack(self, flat: Array) -> Array:
+        """Invert `pack`."""
+        return np.vstack([np.zeros(self.width), flat.reshape(-1, self.width)])
+
+    def references(self, n_classes: int) -> Array:
+        """Return the place in a raveled beta that each entry of `pack` is taken against."""
+        return np.tile(np.arange(self.width), n_classes - 1)

@@ -1,0 +1,107 @@
+"""A fit's estimates as labelled frames, with their tests and intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..common._arrays import Array
+from ..data._parameters import category_index, class_index
+from ..data._sample import Sample
+from ..fitting._record import Fit
+from ..fitting._statistics import statistics_of
+from ..inference._distributions import (
+    critical_value,
+    logit_interval,
+    proportion_interval,
+    two_sided,
+)
+
+
+def wald_frame(
+    estimate: Any, error: Any, index: Any, alpha: float, df: float, name: str = "coef"
+) -> pd.DataFrame:
+    """Tabulate estimates with their tests and intervals."""
+    estimate, error = np.ravel(estimate), np.ravel(error)
+    z, half = estimate / np.where(error > 0, error, np.nan), critical_value(alpha, df) * error
+    columns = [name, "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    values = [estimate, error, z, two_sided(z, df), estimate - half, estimate + half]
+    return pd.DataFrame(dict(zip(columns, values, strict=True)), index)
+
+
+def interval_frame(
+    values: pd.DataFrame,
+    errors: pd.DataFrame,
+    interval: Callable[..., Any],
+    alpha: float,
+    df: float,
+    name: str,
+) -> pd.DataFrame:
+    """Tabulate probabilities with a column for each class, cell by cell, with their intervals."""
+    rows = values.index.repeat(values.shape[1])
+    levels = [rows.get_level_values(i) for i in range(rows.nlevels)]
+    index = pd.MultiIndex.from_arrays(
+        [*levels, np.tile(values.columns, len(values))], names=[*rows.names, "class"]
+    )
+    value, error = np.ravel(values), np.ravel(errors)
+    low, high = interval(value, error, alpha, df)
+    return pd.DataFrame({name: value, "se": error, "ci_lower": low, "ci_upper": high}, index)
+
+
+def coef_table(sample: Sample, values: Array) -> pd.DataFrame:
+    """Label values shaped like beta: design columns by classes."""
+    return pd.DataFrame(values.T, sample.design.names, class_index(len(values)), copy=True)
+
+
+def coef_error_table(sample: Sample, n_classes: int, errors: Array) -> pd.DataFrame:
+    """Label the errors with which a flat vector's begin; the reference class has none."""
+    values = np.full((n_classes, len(sample.design.names)), np.nan)
+    values[1:].flat[:] = errors[: values[1:].size]
+    return coef_table(sample, values)
+
+
+def item_table(sample: Sample, values: Array) -> pd.DataFrame:
+    """Label values shaped like pi: (indicator, category) by classes."""
+    return pd.DataFrame(
+        values.T, category_index(sample.categories), class_index(len(values)), copy=True
+    )
+
+
+def coef_frame(fit: Fit, alpha: float, xname: Any = None) -> pd.DataFrame:
+    """Test each coefficient, by (class, covariate)."""
+    names, classes = fit.sample.design.names, class_index(fit.n_classes)[1:]
+    index = pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
+    if xname is not None:
+        if len(xname) not in (len(names), fit.k_params):
+            raise ValueError(
+                f"xname must name the {len(names)} design columns, or all {fit.k_params} "
+                "parameters."
+            )
+        given = ([*xname] * fit.n_classes)[: len(index)]
+        index = pd.MultiIndex.from_arrays([index.get_level_values(0), given], names=index.names)
+    return wald_frame(fit.flat[: len(index)], fit.flat_errors[: len(index)], index, alpha, fit.df)
+
+
+def item_frame(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Give each item probability its interval, by (indicator, category, class)."""
+    probs, errors = (item_table(fit.sample, x) for x in (fit.estimates.pi, fit.item_errors))
+    return interval_frame(probs, errors, proportion_interval, alpha, fit.df, "prob")
+
+
+def share_errors(fit: Fit) -> Array:
+    """Return the class shares' errors. Format 1 has them only given the covariates."""
+    found = statistics_of(fit)
+    return (
+        fit.coef_errors(found.share_gradient) if found.share_errors is None else found.share_errors
+    )
+
+
+def share_frame(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Give each class's share its interval."""
+    shares, errors = statistics_of(fit).shares, share_errors(fit)
+    values = np.column_stack([shares, errors, *logit_interval(shares, errors, alpha, fit.df)])
+    columns = ["share", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(values, class_index(fit.n_classes), columns)

@@ -1,0 +1,1 @@
+"""Private: the saved formats, their migrations, and the files."""
