@@ -18,8 +18,15 @@ from .analyses._bootstrap import Bootstrap, bootstrap
 from .analyses._classification_table import classification_table
 from .analyses._distal import DistalOutcome, distal
 from .analyses._goodness_of_fit import GoodnessOfFit, goodness_of_fit, table_null
-from .analyses._hypotheses import contrast_covariance, t_test, wald_test, wald_test_terms
-from .analyses._likelihood_ratio import likelihood_ratio, null_llf, null_pvalue
+from .analyses._hypotheses import (
+    contrast_covariance,
+    likelihood_ratio,
+    null_llf,
+    null_pvalue,
+    t_test,
+    wald_test,
+    wald_test_terms,
+)
 from .analyses._marginal_effects import MarginalEffects, marginal_effects, probability_curve
 from .analyses._prediction import Prediction, get_prediction, predict
 from .analyses._residuals import bivariate_residuals, pattern_counts

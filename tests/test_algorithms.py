@@ -16,10 +16,10 @@ from lcreg import LCRegression
 from lcreg.common import _arrays, _softmax
 from lcreg.common._arrays import distinct
 from lcreg.estimation import _lean, _search, _stages
+from lcreg.estimation._loop import Run
 from lcreg.estimation._options import Options
 from lcreg.estimation._params import Params
 from lcreg.estimation._polish import polish
-from lcreg.estimation._run import Run
 from lcreg.estimation._starts import random_starts
 from lcreg.membership import _updates
 

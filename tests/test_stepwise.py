@@ -1,5 +1,7 @@
 """Stepwise estimators and distal outcomes."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import oracle
 import pandas as pd
@@ -11,7 +13,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from lcreg import LCRegression
+from lcreg import LCRegression, compare_classes
+from lcreg.fitting import _one_step, _record
 
 ESTIMATORS = [("three-step", "modal"), ("three-step", "proportional"), *study.ESTIMATORS]
 
@@ -308,3 +311,17 @@ def test_a_cluster_bootstrap_matches_rows_within_their_clusters(make, first, sur
     late = model.fit_stepwise(measurement=first).bootstrap(3, groups="psu")
     early = model.fit_stepwise(measurement=first, cov_type="cluster", cov_kwds={"groups": "psu"})
     assert_allclose(late.coefs_se, early.bootstrap(3).coefs_se)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "none"])
+def test_each_fits_information_is_inverted_once(make, monkeypatch, cov_type):
+    invert = Mock(wraps=_record.invert_information)
+    for module in (_one_step, _record):
+        monkeypatch.setattr(module, "invert_information", invert)
+    first = compare_classes(make("~ 1"), [2, 3], n_starts=2, cov_type=cov_type).results[3]
+    later = make().fit_stepwise(measurement=first)
+    later.get_margeff()
+    first.goodness_of_fit()
+    for res in (first, first.reorder([2, 1, 3]), later):
+        res.distal("out")
+    assert invert.call_count == 2

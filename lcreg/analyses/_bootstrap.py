@@ -32,8 +32,7 @@ from ..fitting.stepwise._later_steps import LaterStep
 from ..inference._covariance import generalized_inverse
 from ..inference._distributions import critical_value
 from ..inference._parametric import Replicates
-from ..inference._sandwich import shortfall
-from ..inference._survey import design_df, few_clusters
+from ..inference._survey import design_df, few_clusters, shortfall
 from ..membership._logit import Logit
 from ..membership._separation import drawn_in, marked_coefs
 from ..report._frames import coef_error_table, item_table, share_errors

@@ -18,7 +18,7 @@ from ..estimation._params import Params
 from ..estimation._starts import Mover, random_starts
 from ..fitting._record import Fit
 from ..inference._parametric import Rng, best_of_each, over_draws, refitted
-from ..inference._sandwich import outer_product
+from ..inference._survey import outer_product
 
 # The replicates' search: about the first round of the default one.
 _LARGER_STARTS = 20

@@ -26,8 +26,7 @@ from ..fitting.stepwise._equations import WeightedEquations
 from ..fitting.stepwise._first_step import FirstStep
 from ..inference._distributions import corrected_interval, critical_value, joint_test, wald
 from ..inference._missingness import gaps_follow
-from ..inference._sandwich import outer_product
-from ..inference._survey import design_df, few_clusters
+from ..inference._survey import design_df, few_clusters, outer_product
 from ..report._frames import interval_frame
 from ..report._notes import design_note
 from ..report._summary import class_panels, with_error

@@ -24,7 +24,7 @@ from ..inference._missingness import gaps_follow_answers
 from ..inference._parametric import Replicates
 from ..inference._patterns import table_fit
 from ..inference._rank import blind_directions
-from ..measurement._items import Items
+from ..measurement._nominal import Items
 from ..membership._gradients import average_probs
 from ..report._notes import is_sparse, table_notes
 from ..report._tables import Panel, Summary, number

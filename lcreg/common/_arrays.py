@@ -18,13 +18,11 @@ _BLOCK_NUMBERS = 1 << 21  # 16 MB, so that memory does not grow with the table
 
 
 def log_softmax(values: Array, axis: int) -> Array:
-    """Log of the softmax along an axis."""
     shifted = values - values.max(axis=axis, keepdims=True)
     return shifted - np.log(np.exp(shifted).sum(axis=axis, keepdims=True))
 
 
 def softmax(values: Array, axis: int) -> Array:
-    """Softmax along an axis."""
     out = np.exp(values - values.max(axis=axis, keepdims=True))
     out /= out.sum(axis=axis, keepdims=True)
     return out

@@ -152,7 +152,6 @@ def job_count(n_jobs: Any) -> int | None:
 
 
 def generator(rng: Any) -> np.random.Generator:
-    """Turn a seed into a Generator."""
     if isinstance(rng, np.random.RandomState):
         rng = rng.randint(2**31 - 1, size=4)
     try:

@@ -38,7 +38,6 @@ class Features:
         return np.ascontiguousarray(block, self.dtype), weights.astype(self.dtype), weights
 
     def blocks(self, part: slice = slice(None)) -> Iterable[tuple[Array, Array, Array]]:
-        """Walk over some of the blocks."""
         return self._blocks[part] if self._blocks else map(self._block, self._slices[part])
 
 

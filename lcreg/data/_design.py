@@ -33,7 +33,6 @@ class Reference:
     name: str = ""
 
     def resolve(self, alias: str) -> Any:
-        """Import it."""
         try:
             found = importlib.import_module(self.module)
             for part in filter(None, self.name.split(".")):

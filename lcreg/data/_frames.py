@@ -159,7 +159,6 @@ class Rows:
         return rows.where(positions)
 
     def where(self, rows: Array) -> Rows:
-        """Keep some of the rows."""
         return Rows(self.index[rows], self.positions[rows], self.n_input, self.frame)
 
     def align(self, values: Any, what: str, partial: bool = False) -> pd.Series:

@@ -159,7 +159,6 @@ class MissingValues:
 
     @classmethod
     def read(cls, given: Any) -> MissingValues:
-        """Read the argument `missing_values`."""
         if isinstance(given, Mapping):
             return cls([], {name: _as_list(values) for name, values in given.items()})
         return cls([] if given is None else _as_list(given))

@@ -9,11 +9,10 @@ import pandas as pd
 
 from ..common._arrays import Array
 from ..common._checks import listed
-from ..measurement._items import Items
+from ..measurement._nominal import Items
 
 
 def class_index(n_classes: int) -> pd.Index:
-    """Label the classes 1 to R."""
     return pd.Index(np.arange(1, n_classes + 1), name="class")
 
 

@@ -14,8 +14,7 @@ from ..common._arrays import Array
 from ..common._checks import UnavailableError
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
-from ..measurement._items import Items
-from ..measurement._nominal import Nominal
+from ..measurement._nominal import Items, Nominal
 from ..membership._logit import Logit
 from ._design import Design
 from ._frames import Rows, column_of
@@ -52,7 +51,6 @@ class Sample:
 
     @property
     def items(self) -> Items:
-        """The layout of the categories."""
         return self._measurement.items
 
     @cached_property
@@ -81,7 +79,6 @@ class Sample:
         return self.on_rows(self.exog[:0], self.codes[:, :0])
 
     def param_names(self, n_classes: int) -> list[str]:
-        """Name the flat vector's entries."""
         at, family = self.layout.coordinates(n_classes), self.layout.measurement
         of_pi = [f"{family.indicators[j]}[{label}]" for j, label in family.columns]
         names = [self.design.names[j] for j in at.beta[1]] + [of_pi[c] for c in at.pi[1]]

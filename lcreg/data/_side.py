@@ -131,7 +131,6 @@ class Side:
         return ValueError(f"The term {factor.label!r} cannot be evaluated. {cause}")
 
     def where(self, rows: Any) -> dict[Any, Array | Coded]:
-        """Return the covariates of some rows."""
         return {
             name: x.where(rows) if isinstance(x, Coded) else x[rows]
             for name, x in self.covariates.items()

@@ -78,7 +78,6 @@ class Stepper(ABC):
         """Do one iteration. Return which runs have converged, and each one's kind of step."""
 
     def keep(self, runs: Array) -> None:
-        """Drop the other runs."""
         self.mixture, self.state = self.mixture.for_runs(runs), of_runs(self.state, runs)
 
     def off_boundary(self, stack: Params) -> Params:

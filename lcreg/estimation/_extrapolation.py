@@ -37,7 +37,6 @@ class Extrapolated(Stepper):
         self._leaping = False
 
     def keep(self, runs: Array) -> None:
-        """Drop the other runs."""
         super().keep(runs)
         self._last, self._longest = self._last.take(runs), self._longest[runs]
 
@@ -58,7 +57,6 @@ class Extrapolated(Stepper):
         return self.mixture.decode(ahead, self.floor), length[:, 0, 0]
 
     def step(self) -> tuple[Array, int]:
-        """Do one iteration."""
         old, leaping, tol = self.state, self._leaping, self.options.tol
         params = old.next
         if leaping:

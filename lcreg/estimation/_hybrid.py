@@ -48,7 +48,6 @@ class Hybrid(Stepper):
         self._trust = np.ones(stack.n_runs) - far
 
     def keep(self, runs: Array) -> None:
-        """Drop the other runs."""
         super().keep(runs)
         self._memory.keep(runs)
         self._trust = self._trust[runs]

@@ -27,13 +27,11 @@ class Lbfgs:
         self._oldest = 0
 
     def keep(self, runs: Array) -> None:
-        """Drop the other runs."""
         self._moves, self._changes = self._moves[runs], self._changes[runs]
         self._curvatures, self._inverse = self._curvatures[runs], self._inverse[runs]
         self._stretch = self._stretch[runs]
 
     def forget(self, runs: Array) -> None:
-        """Clear some runs' memory."""
         self._inverse[runs] = 0
 
     def direction(self, gradient: Array, sizes: Array) -> Array:

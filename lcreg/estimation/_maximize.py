@@ -8,13 +8,12 @@ import numpy as np
 
 from ..common._parallel import spread
 from ._derivatives import gradient_at
-from ._loop import iterate_one
+from ._loop import Run, iterate_one
 from ._mixture import Mixture
 from ._optimizers import optimize
 from ._options import OPTIMIZERS, Options
 from ._params import Params
 from ._polish import polish
-from ._run import Run
 from ._search import Search, search
 from ._stages import LOOSE_TOL
 

@@ -87,7 +87,6 @@ class Mixture:
     # The parameters
 
     def n_params(self, n_classes: int) -> int:
-        """Count the free parameters."""
         return int(self.membership.free(n_classes).sum() + self.measurement.free(n_classes).sum())
 
     def coordinates(
@@ -102,7 +101,6 @@ class Mixture:
         return np.concatenate([self.membership.pack(params.beta), self.measurement.pack(params.pi)])
 
     def unpack(self, flat: Array, n_classes: int) -> Params:
-        """Invert `pack`."""
         of_beta, of_pi = np.split(flat, [self.membership.free(n_classes).sum()])
         return Params(self.membership.unpack(of_beta), self.measurement.unpack(of_pi, n_classes))
 
@@ -122,7 +120,6 @@ class Mixture:
         return Params(self.membership.whiten(estimates.beta), estimates.pi)
 
     def unwhiten(self, params: Params) -> Params:
-        """Invert `whiten`."""
         return Params(self.membership.unwhiten(params.beta), params.pi)
 
     def relabelled(self, params: Params, order: Any = slice(None)) -> Params:
@@ -177,7 +174,6 @@ class Mixture:
         return LeanCoding(self.membership, self.measurement)
 
     def lean(self, coding: LeanCoding, dtype: type) -> Features:
-        """Return the features in that coding."""
         if (coding, dtype) not in self._lean:
             self._lean[coding, dtype] = coding.features(self.membership, self.measurement, dtype)
         return self._lean[coding, dtype]

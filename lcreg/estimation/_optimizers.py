@@ -14,9 +14,9 @@ from statsmodels.base.model import LikelihoodModel
 from ..common._arrays import Array
 from ..common._parallel import checkpoint, watcher
 from ._derivatives import Gradient, gradient_at, information
+from ._loop import Run
 from ._mixture import Mixture
 from ._options import OPTIMIZERS, Options
-from ._run import Run
 
 _SMALL_SCORE = 0.01  # in standard errors; they stop by their own rules, short of a polished run
 # SciPy's line searches swap the process's warning filters, which two threads would leave swapped.

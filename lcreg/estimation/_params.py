@@ -20,12 +20,10 @@ class Params(NamedTuple):
 
     @classmethod
     def stack(cls, runs: Iterable[Params]) -> Params:
-        """Put runs side by side."""
         return cls(*map(np.stack, zip(*runs, strict=True)))
 
     @classmethod
     def concatenate(cls, stacks: Iterable[Params]) -> Params:
-        """Join stacks."""
         return cls(*map(np.concatenate, zip(*stacks, strict=True)))
 
     def take(self, index: Any) -> Params:
@@ -33,22 +31,18 @@ class Params(NamedTuple):
         return Params(self.beta[index], self.pi[index])
 
     def copy(self) -> Params:
-        """Return the same in new arrays."""
         return Params(self.beta.copy(), self.pi.copy())
 
     @property
     def n_classes(self) -> int:
-        """R."""
         return self.pi.shape[-2]
 
     @property
     def n_runs(self) -> int:
-        """S, of a stack."""
         return len(self.pi)
 
     @property
     def size(self) -> int:
-        """The numbers held."""
         return self.beta.size + self.pi.size
 
 
@@ -76,12 +70,10 @@ class Coordinates:
 
     @property
     def n_coefs(self) -> int:
-        """How many are beta's."""
         return len(self.beta[0])
 
     @property
     def is_coef(self) -> Array:
-        """Which are beta's."""
         return np.arange(len(self)) < self.n_coefs
 
     @cached_property

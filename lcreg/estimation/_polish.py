@@ -14,11 +14,10 @@ from ..common._parallel import checkpoint, watcher
 from ..membership._separation import drawn_in
 from ._boundary import movable, released
 from ._derivatives import Gradient, gradient_at, information
-from ._loop import iterate_one
+from ._loop import Run, iterate_one, levelled, rounding_error
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Coordinates, Params
-from ._run import Run, levelled, rounding_error
 
 # Scores are in complete-data standard errors.
 ZERO_SCORE = 1e-9  # about what rounding leaves

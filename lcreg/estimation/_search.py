@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..membership._separation import drawn_in
-from ._loop import iterate_one
+from ._loop import Run, iterate_one
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
-from ._run import Run
 from ._stages import hopeless_margin, representatives, run_loosely, run_starts
 from ._starts import Mover, random_starts
 
@@ -43,7 +42,6 @@ class Search:
 
     @property
     def best(self) -> Run:
-        """The run with the highest objective."""
         return max(self.runs, key=lambda run: run.value)
 
     def replacing(self, old: Run, new: Run) -> Search:

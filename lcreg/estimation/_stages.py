@@ -9,11 +9,10 @@ import numpy as np
 
 from ..common._arrays import Array
 from ..common._parallel import spread
-from ._loop import iterate
+from ._loop import Run, iterate
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
-from ._run import Run
 
 LOOSE_TOL = 1e-3  # tells modes apart, at a fraction of the iterations
 _SINGLE_PRECISION_ROWS = 200  # with fewer, the loop's overhead hides what float32 saves

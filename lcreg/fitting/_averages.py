@@ -13,7 +13,7 @@ import numpy as np
 
 from ..common._arrays import Array, softmax
 from ..estimation._derivatives import score_blocks
-from ..inference._sandwich import outer_product
+from ..inference._survey import outer_product
 from ..membership._gradients import average_probs
 from ._record import Fit
 from .stepwise._first_step import Steps

@@ -14,10 +14,10 @@ from ..common._checks import UnavailableError, require_covariance, warn
 from ..data._sample import Sample
 from ..data._weights import Clusters
 from ..estimation._derivatives import gradient_at
+from ..estimation._loop import ever_fell
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
-from ..estimation._run import ever_fell
 from ..inference._covariance import Covariance
 from ..inference._information import invert_information
 
@@ -37,7 +37,6 @@ class Trace:
 
     @property
     def fell(self) -> bool:
-        """Whether the objective ever fell."""
         return ever_fell(self.history)
 
 
@@ -105,12 +104,10 @@ class Fit:
 
     @property
     def n_classes(self) -> int:
-        """R."""
         return self.estimates.n_classes
 
     @property
     def k_params(self) -> int:
-        """The number of free parameters."""
         return self.sample.layout.n_params(self.n_classes)
 
     @property

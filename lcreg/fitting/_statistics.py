@@ -12,7 +12,7 @@ from ..estimation._derivatives import score_blocks
 from ..estimation._estep import classify
 from ..inference._covariance import generalized_inverse
 from ..inference._patterns import table_fit
-from ..inference._sandwich import outer_product
+from ..inference._survey import outer_product
 from ._averages import Average, AverageErrors
 from ._record import Fit, Statistics
 

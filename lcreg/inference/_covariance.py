@@ -100,7 +100,6 @@ class Covariance:
         return np.where(self._unusable(gradient), np.nan, np.sqrt(np.abs(variance)))
 
     def item_errors(self, measurement: Family, pi: Array) -> Array:
-        """Return the errors of pi."""
         by_coefs = sparse.csr_array((pi.size, len(pi) * len(self.basis)))
         return self.errors(sparse.hstack([by_coefs, measurement.jacobian(pi)], "csr")).reshape(
             pi.shape

@@ -69,7 +69,6 @@ def joint_test(
 
 
 def warn_if_untestable(statistic: Any, what: str) -> None:
-    """Say why a test came out as NaN."""
     if np.isnan(statistic).any():
         warn(
             f"The test of {what} is NaN: it involves an estimate without a standard error (on the "

@@ -67,7 +67,6 @@ def levels_of(sample: Sample) -> dict[Any, tuple[Array, Any]]:
 
 
 def level_label(name: Any, value: Any) -> str:
-    """Name a covariate's level."""
     return f"{name} = {f'{value:g}' if isinstance(value, float) else listed([value])}"
 
 

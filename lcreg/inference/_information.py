@@ -18,15 +18,15 @@ from ..estimation._derivatives import (
     prior_information,
     score_blocks,
 )
+from ..estimation._loop import Run
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Coordinates, Params
 from ..estimation._polish import polish
-from ..estimation._run import Run
 from ._covariance import Covariance, generalized_inverse
 from ._identification import duplicate_classes
 from ._rank import blind_directions
-from ._sandwich import outer_product, shortfall
+from ._survey import outer_product, shortfall
 
 _FLAT = 1e-8  # an eigenvalue of the standardized information that counts as zero
 

@@ -12,10 +12,10 @@ import numpy as np
 from ..common._arrays import Array
 from ..common._checks import generator, job_count, repeats, require_drawable
 from ..common._parallel import spread, workers
+from ..estimation._loop import Run
 from ..estimation._mixture import Bundle, Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
-from ..estimation._run import Run
 from ..estimation._stages import run_starts
 from ..estimation._starts import random_starts
 

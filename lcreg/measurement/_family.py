@@ -104,7 +104,6 @@ class Family(ABC):
         return (logs - logs[:, self.reference] * (self.reference >= 0))[self.free(len(pi))]
 
     def unpack(self, flat: Array, n_classes: int) -> Array:
-        """Invert `pack`."""
         return np.exp(flat.reshape(n_classes, -1))
 
     # Moving pi
@@ -125,7 +124,6 @@ class Family(ABC):
         return np.sqrt(pi)
 
     def decode(self, code: Array, floor: float) -> Array:
-        """Invert `encode`."""
         return self.normalize(np.maximum(np.square(code), floor))
 
     def stepped(self, pi: Array, change: Array) -> Array:

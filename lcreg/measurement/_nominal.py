@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,9 +11,48 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..common._arrays import Array, row_blocks, safe_log
+from ..common._arrays import TINY, Array, row_blocks, safe_log
 from ._family import Family
-from ._items import Items
+
+
+class Items:
+    """The categories of all items, laid end to end along an array's last axis."""
+
+    def __init__(self, sizes: Sequence[int] | Array) -> None:
+        self.sizes = np.asarray(sizes, dtype=np.intp)
+        self.width = int(self.sizes.sum())
+        self.first = np.cumsum(self.sizes) - self.sizes
+        self.item_of = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self.level_of = np.arange(self.width) - self.first[self.item_of]
+
+    @cached_property
+    def _same_item(self) -> Array:
+        return (self.item_of[:, None] == self.item_of).astype(float)
+
+    def totals(self, values: Array) -> Array:
+        """Replace each entry by the sum over its item's categories."""
+        if self.width <= 128:  # a small product beats reduceat's many short loops
+            return np.dot(values.reshape(-1, self.width), self._same_item).reshape(values.shape)
+        return np.add.reduceat(values, self.first, axis=-1)[..., self.item_of]
+
+    def normalize(self, values: Array, floor: float = 0.0) -> Array:
+        """Scale each item's entries to sum to one, lifting them to about `floor`."""
+        values = np.maximum(values, TINY)
+        values /= self.totals(values)
+        if floor:
+            np.maximum(values, floor, out=values)
+            values /= self.totals(values)
+        return values
+
+    def largest(self, values: Array) -> Array:
+        """Position of each item's largest entry: (..., C) to (..., J)."""
+        top = np.maximum.reduceat(values, self.first, axis=-1)[..., self.item_of]
+        position = np.where(values == top, np.arange(self.width), self.width)
+        return np.minimum.reduceat(position, self.first, axis=-1)
+
+    def one_hot(self, codes: Array) -> Array:
+        """Return indicators (C, n) of codes (J, n). A missing answer, -1, marks nothing."""
+        return codes[self.item_of] == self.level_of.astype(codes.dtype)[:, None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,18 +70,15 @@ class Nominal(Family):
 
     @classmethod
     def of(cls, categories: dict[Any, list[Any]], y: Array, weights: Array) -> Nominal:
-        """Build from each indicator's labels."""
         labels = list(categories.values())
         items = Items([len(own) for own in labels])
         return cls(indicators=list(categories), y=y, weights=weights, labels=labels, items=items)
 
     def features(self, rows: Any, kept: Any = slice(None)) -> Array:
-        """Return the one-hot answers."""
         y = self.y[:, rows]
         return y[self.items.item_of[kept]] == self.items.level_of[kept, None].astype(y.dtype)
 
     def natural(self, pi: Array) -> Array:
-        """Return log pi."""
         return safe_log(pi)
 
     def m_step(self, statistics: Array, floor: float = 0) -> Array:
@@ -98,7 +135,6 @@ class Nominal(Family):
         return counts - answers * pi, np.maximum(answers * pi, 1e-30), answers
 
     def scores(self, pi: Array, index: Any, rows: Any, dtype: type) -> Array:
-        """Return the one-hot answers less pi."""
         column, answered = index[1], self.answered(rows)
         expected: Array = pi[index][:, None].astype(dtype)
         if not answered.all():
@@ -115,17 +151,14 @@ class Nominal(Family):
         return out
 
     def prior_information(self, pi: Array, index: Any) -> Array:
-        """Return the pseudo-counts."""
         return np.diag(self._pseudo_counts(len(pi))[index[1]])
 
     @property
     def columns(self) -> list[tuple[int, Any]]:
-        """Every category of every indicator."""
         return [(j, label) for j, own in enumerate(self.labels) for label in own]
 
     @property
     def reference(self) -> Array:
-        """Each indicator's first category."""
         return self.items.first[self.items.item_of]
 
     def jacobian(self, pi: Array) -> Any:
@@ -147,23 +180,19 @@ class Nominal(Family):
         return boundary | (self.items.totals(boundary.astype(float)) == sizes - 1) & (sizes > 1)
 
     def unpack(self, flat: Array, n_classes: int) -> Array:
-        """Take each indicator's softmax."""
         items, logits = self.items, np.zeros((n_classes, self.items.width))
         logits[self.free(n_classes)] = flat
         top = np.maximum.reduceat(logits, items.first, axis=1)[:, items.item_of]
         return items.normalize(np.exp(logits - top))
 
     def normalize(self, pi: Array, floor: float = 0) -> Array:
-        """Scale each indicator's probabilities to sum to one."""
         return self.items.normalize(pi, floor)
 
     def answered(self, rows: Any = slice(None)) -> Array:
-        """Mark the codes that are not -1."""
         return self.y[:, rows] >= 0
 
     @cached_property
     def totals(self) -> Array:
-        """The weighted count of each category."""
         counts = [
             np.bincount(codes.astype(np.intp) + 1, self.weights, size + 1)[1:]
             for codes, size in zip(self.y, self.items.sizes, strict=True)

@@ -92,7 +92,6 @@ class Logit:
 
     @cached_property
     def prior(self) -> SlopePrior:
-        """The prior on the slopes."""
         return SlopePrior(self.covariates, self.coef_sd)
 
     # The class probabilities
@@ -163,7 +162,6 @@ class Logit:
         return 0.5 * beta
 
     def decode(self, code: Array) -> Array:
-        """Invert `encode`."""
         return 2 * self.against_first(code)
 
     def class_sizes(self, members: Array, fitted: Array) -> Array:
@@ -175,7 +173,6 @@ class Logit:
     # Starts and labels
 
     def against_first(self, beta: Array) -> Array:
-        """Make the first class the reference."""
         return beta - beta[..., :1, :]
 
     def constant(self, log_odds: Any) -> Array:
@@ -215,7 +212,6 @@ class Logit:
         return np.linalg.solve(self.covariates.basis, self.against_first(coefs).T).T
 
     def unwhiten(self, beta: Array) -> Array:
-        """Invert `whiten`."""
         return beta @ self.covariates.basis.T
 
     def pack(self, beta: Array) -> Array:
@@ -223,7 +219,6 @@ class Logit:
         return self.against_first(beta)[1:].ravel()
 
     def unpack(self, flat: Array) -> Array:
-        """Invert `pack`."""
         return np.vstack([np.zeros(self.width), flat.reshape(-1, self.width)])
 
     def references(self, n_classes: int) -> Array:

@@ -29,7 +29,6 @@ class SlopePrior:
         return 0.5 * (self.gradient(beta) * beta).sum(axis=(-2, -1))
 
     def gradient(self, beta: Array) -> Array:
-        """Return its gradient."""
         return (beta.mean(axis=-2, keepdims=True) - beta) @ self.precision
 
     def information(self, n_classes: int, classes: Any = slice(1, None)) -> Array:

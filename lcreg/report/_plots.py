@@ -107,7 +107,6 @@ def profiles(
     ax: Any,
     fig: Any,
 ) -> Any:
-    """Plot the item probabilities."""
     names = (
         list(categories)
         if indicators is None

@@ -98,7 +98,6 @@ def _item_panels(fit: Fit) -> Iterator[Panel]:
 
 
 def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xname: Any) -> Summary:
-    """Lay out the summary."""
     coefs, shares = coef_frame(fit, alpha, xname), share_frame(fit, alpha)
     panels = [_top(fit, yname, title)]
     for r in range(2, fit.n_classes + 1):

@@ -43,7 +43,6 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def count(value: float) -> str:
-    """Format a number of rows."""
     return f"{value:.0f}" if value == int(value) else f"{value:.2f}"
 
 

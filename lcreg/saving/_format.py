@@ -119,7 +119,6 @@ def dump_model(sample: Sample, n_classes: int, live: bool = False) -> dict[str, 
 
 
 def dump_fit(fit: Fit, live: bool = False) -> dict[str, Any]:
-    """Return a fit's state."""
     return {"format": FORMAT, "fit": encode(_state(fit), live)}
 
 

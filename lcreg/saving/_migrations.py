@@ -10,7 +10,6 @@ State = dict[str, Any]
 
 
 def migrated(state: State) -> State:
-    """Return the state in the present format."""
     if state["format"] == 1:
         if state["fit"] is None:
             return {

@@ -157,7 +157,6 @@ _READERS: dict[str, Any] = {
 
 
 def decode(value: Any) -> Any:
-    """Invert `encode`."""
     if isinstance(value, list):
         return [decode(x) for x in value]
     if not isinstance(value, tuple):

@@ -79,7 +79,6 @@ class WeightedEquations(Equations):
     """Equations under the weights of Bolck, Croon and Hagenaars."""
 
     def class_weights(self, at: Array, cells: Array) -> Array:
-        """Return the cells' BCH weights."""
         return self.classification.bch[cells]
 
     def _sums(self, cells: slice) -> Array:

@@ -21,7 +21,7 @@ from ...estimation._derivatives import Block, blocks
 from ...estimation._options import Options
 from ...estimation._params import Coordinates
 from ...inference._covariance import Covariance, generalized_inverse
-from ...inference._sandwich import outer_product, shortfall
+from ...inference._survey import outer_product, shortfall
 from ...membership._gradients import average_probs
 from ...membership._logit import Logit
 from .._record import Fit

@@ -35,7 +35,6 @@ def read_stepwise_options(
     cov_type: str,
     **others: Any,
 ) -> Options:
-    """Check the options of all steps."""
     one_of("method", method, METHODS)
     one_of("assignment", assignment, ASSIGNMENTS)
     one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))

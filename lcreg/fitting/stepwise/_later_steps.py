@@ -52,7 +52,6 @@ class LaterStep:
     def solve(
         cls, method: str, classification: Classification, logit: Logit, link: Array
     ) -> LaterStep:
-        """Estimate the coefficients."""
         regression = _regression(method, classification, logit, link)
         logs = np.log(np.maximum(classification.sizes / classification.sizes.sum(), 1e-6))
         solution = regression.solve(logit.constant(logs - logs[0]))

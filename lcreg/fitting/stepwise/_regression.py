@@ -11,8 +11,8 @@ import numpy as np
 
 from ...common._arrays import Array, normalize_logs, row_blocks
 from ...common._parallel import checkpoint
+from ...estimation._loop import levelled
 from ...estimation._polish import MAX_NEWTON_STEPS, SMALL_SCORE, ZERO_SCORE
-from ...estimation._run import levelled
 from ...membership._covariates import Covariates
 from ...membership._logit import Logit, Posterior
 
@@ -30,7 +30,6 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        """Whether the score is small."""
         return self.score < SMALL_SCORE
 
 
