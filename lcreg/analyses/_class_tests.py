@@ -18,7 +18,7 @@ from ..estimation._params import Params
 from ..estimation._starts import Mover, random_starts
 from ..fitting._record import Fit
 from ..inference._parametric import Rng, best_of_each, over_draws, refitted
-from ..inference._survey import outer_product
+from ..inference._survey import score_variance
 
 # The replicates' search: about the first round of the default one.
 _LARGER_STARTS = 20
@@ -37,7 +37,7 @@ def vuong_weights(small: Fit, large: Fit) -> Array:
     walks = [blocks(mixture, x.params, x.inverse_information.at, slices) for x in (small, large)]
     scores = ((a.rows, np.vstack([a.scores(), b.scores()])) for a, b in zip(*walks, strict=True))
     units = np.concatenate([bread.units for bread in breads])
-    outer = outer_product(scores, Weights("freq", mixture.weights), None) / units / units[:, None]
+    outer = score_variance(scores, Weights("freq", mixture.weights), None) / units / units[:, None]
     bread = linalg.block_diag(*(bread.matrix for bread in breads)) * units * units[:, None]
     sign = np.repeat([-1, 1], [len(bread.at) for bread in breads])
     bread = bread @ (outer * (sign == sign[:, None])) @ bread

@@ -26,7 +26,7 @@ from ..fitting.stepwise._equations import WeightedEquations
 from ..fitting.stepwise._first_step import FirstStep
 from ..inference._distributions import corrected_interval, critical_value, joint_test, wald
 from ..inference._missingness import gaps_follow
-from ..inference._survey import design_df, few_clusters, outer_product
+from ..inference._survey import design_df, few_clusters, score_variance
 from ..report._frames import interval_frame
 from ..report._notes import design_note
 from ..report._summary import class_panels, with_error
@@ -202,7 +202,7 @@ def _class_means(
     scale = np.diag(np.repeat(1 / sizes, values.shape[1]))
     later = WeightedEquations(classification, link, weights, summands, scale)
     response = first.response(later)
-    covariance = outer_product(first.influence(later, response), sample.weights, clusters)
+    covariance = score_variance(first.influence(later, response), sample.weights, clusters)
     if np.isin(values, (0, 1)).all():
         rows = weights.sum() ** 2 / (weights**2 / sample.weights.respondents[link]).sum()
         covariance += np.diag(_few_events(means, rows * sizes[:, None] / sizes.sum()).ravel())

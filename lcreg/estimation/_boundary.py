@@ -22,6 +22,7 @@ def empty_classes(gradient: Gradient) -> Array:
 def on_boundary(mixture: Mixture, params: Params, gradient: Gradient) -> Array:
     """Mark the entries of pi that are at zero, or tiny and still falling."""
     slack, expected_count = mixture.measurement.slack(params.pi), gradient.scale.pi
+    # Without a hundredth of an answer to go on, no error can be given for it.
     vanishing = (slack < 1e-6) | (gradient.entries.pi < -0.01 * expected_count)
     return vanishing & (expected_count < 1e-2) & (slack < 1e-3)
 
@@ -40,6 +41,7 @@ def lifted(mixture: Mixture, params: Params, marked: Array, level: float) -> Par
 
 def released(mixture: Mixture, params: Params, gradient: Gradient) -> Params | None:
     """Lift the entries of pi that are near zero but want to grow, if that gains anything."""
+    # EM multiplies an entry by 1 + gradient / scale, which from so low would take for ever.
     growing = (gradient.entries.pi > 1e-6 * gradient.scale.pi) & (gradient.answers > 1e-6)
     stuck = growing & (mixture.measurement.slack(params.pi) < 1e-7)
     for level in _LIFTS if stuck.any() else ():

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..common._arrays import Array
 from ..measurement._family import FLOOR
-from ..membership._logit import Posterior
+from ..membership._logit import ExpectedSums
 from ._estep import Expectation, classify, e_step
 from ._mixture import Mixture
 from ._options import Options
@@ -36,16 +36,14 @@ def m_step(
     def refreshed(beta: Array) -> Array:
         return e_step(mixture, Params(beta, pi)).moments
 
-    def by_row() -> Array:
+    def s_bar() -> Array:
         return np.stack([classify(mixture, stack.take(s))[1].T for s in range(stack.n_runs)], 1)
 
     # A new E step for each cycle gains less than it costs, so an accelerated run does without.
-    posterior = Posterior(
-        expected.moments, expected.fitted, None if options.accelerate else refreshed, by_row
+    sums = ExpectedSums(
+        expected.moments, expected.fitted, None if options.accelerate else refreshed, s_bar
     )
-    beta = mixture.membership.m_step(
-        options.method, stack.beta, posterior, options.step_size, dtype
-    )
+    beta = mixture.membership.m_step(options.method, stack.beta, sums, options.step_size, dtype)
     return Params(beta, pi)
 
 
@@ -93,7 +91,11 @@ class _State(NamedTuple):
 
 
 class Published(Stepper):
-    """Takes each EM step as it comes, as the paper does."""
+    """Takes each EM step as it comes, as the paper does.
+
+    One E step both scores the last M step's result and prepares the next, so the state runs a
+    step ahead.
+    """
 
     def __init__(self, mixture: Mixture, options: Options, stack: Params) -> None:
         super().__init__(mixture, options)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common._arrays import Array
-from ..membership._logit import Posterior
+from ..membership._logit import ExpectedSums
 from ._em import Stepper, put_back
 from ._estep import fast_e_step
 from ._lbfgs import Lbfgs
@@ -15,8 +15,9 @@ from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
 
-_FAR_GAIN = 0.1  # a row; while a nested step gains more, a quadratic model would mislead
+_FAR_GAIN = 0.1  # in llf per row: while nested steps gain more, a quadratic model would mislead
 _LONGEST_LEAP = 0.15  # relative to a coordinate; longer leaps land in worse modes
+_REFUSAL, _RECOVERY = 0.3, 0.4  # of trust: a refusal's factor, and what a success wins back
 _LEAST_TRUST = 0.05  # reached after three refusals, when a nested step is the better bet
 
 
@@ -25,7 +26,7 @@ class _State(NamedTuple):
     objective: Array
     code: Array  # the encoded parameters
     drift: Array  # their gradient over the class's size, which is nearly EM's step
-    sizes: Array  # (S, R, 1), as shares of the rows
+    shares: Array  # (S, R, 1): the classes' sizes, as shares of the rows
     moments: Array
     next_pi: Array
 
@@ -45,7 +46,7 @@ class Hybrid(Stepper):
         super().__init__(mixture, options, dtype)
         self.state = self._at(self.off_boundary(stack))
         self._memory = Lbfgs(stack.n_runs, self.state.code[0].size)
-        self._trust = np.ones(stack.n_runs) - far
+        self._trust = np.where(far, 0.0, np.ones(stack.n_runs))
 
     def keep(self, runs: Array) -> None:
         super().keep(runs)
@@ -63,23 +64,23 @@ class Hybrid(Stepper):
         code = mixture.encode(params)
         pi_step = mixture.measurement.encode(next_pi) - mixture.split(code).pi
         drift = np.concatenate([gradient / sizes, pi_step], axis=-1)
-        sizes /= 2 * mixture.total
-        return _State(params, expected.objective, code, drift, sizes, expected.moments, next_pi)
+        shares = sizes / (2 * mixture.total)
+        return _State(params, expected.objective, code, drift, shares, expected.moments, next_pi)
 
     def _nested_step(self, runs: Array) -> Params:
         """Finish Algorithm 1's iteration for some runs, with the cycles for beta."""
         state = self.state
-        posterior = Posterior(state.moments[runs], fitted=np.empty(0))  # the cycles find their own
+        sums = ExpectedSums(state.moments[runs], fitted=np.empty(0))  # the cycles find their own
         beta = self.mixture.membership.m_step(
-            "nested", state.params.beta[runs], posterior, dtype=self.dtype
+            "nested", state.params.beta[runs], sums, dtype=self.dtype
         )
         return Params(beta, state.next_pi[runs])
 
     def _leap(self, nested: Array) -> _State:
         """Try the quasi-Newton step for all but the `nested` runs, and learn from it."""
         old, mixture = self.state, self.mixture
-        gradient = np.multiply(old.drift, old.sizes, dtype=np.float32)
-        leap = self._memory.direction(gradient, old.sizes)
+        gradient = np.multiply(old.drift, old.shares, dtype=np.float32)
+        leap = self._memory.direction(gradient, old.shares)
         length = (np.abs(leap) / (1 + np.abs(old.code))).max(axis=(1, 2))
         leap = leap * (self._trust / np.maximum(1, length / _LONGEST_LEAP))[:, None, None]
         params = mixture.decode(old.code + leap, self.floor)
@@ -90,8 +91,8 @@ class Hybrid(Stepper):
         move = new.code - old.code
         mixture.split(move).beta[:] = mixture.split(leap).beta  # before the change of reference
         move[nested] = 0  # which clears their memory
-        change = gradient - np.multiply(new.drift, new.sizes, dtype=np.float32)
-        self._memory.remember(move, change, old.sizes, (new.objective >= old.objective) & ~nested)
+        change = gradient - np.multiply(new.drift, new.shares, dtype=np.float32)
+        self._memory.remember(move, change, old.shares, (new.objective >= old.objective) & ~nested)
         return new
 
     def step(self) -> tuple[Array, Array]:
@@ -109,12 +110,13 @@ class Hybrid(Stepper):
             put_back(~accepted, old, new)
         self.state = new
 
-        lowered = np.where(trust > _LEAST_TRUST, 0.3 * trust, 0)
-        self._trust = np.where(accepted, np.minimum(1, 2 * trust + 0.4), lowered)
+        lowered = np.where(trust > _LEAST_TRUST, _REFUSAL * trust, 0)
+        self._trust = np.where(accepted, np.minimum(1, 2 * trust + _RECOVERY), lowered)
         self._trust[nested & (gain > max(self.options.epsilon, _FAR_GAIN * total))] = 0
 
         tol = self.options.tol + 1e-15 * np.abs(new.objective)
         small = np.abs(gain) <= tol
         if small.any():  # a leap can gain little by chance: EM's step must promise little too
-            small &= 4 * total * (new.drift**2 * new.sizes).sum(axis=(1, 2)) <= tol
-        return small | nested & (gain <= tol), (~nested).astype(int)
+            promised = 4 * total * (new.drift**2 * new.shares).sum(axis=(1, 2))  # see `encode`
+            small &= promised <= tol
+        return small | (nested & (gain <= tol)), (~nested).astype(int)

@@ -97,7 +97,7 @@ def iterate(
     history = np.empty((64, n_runs))
     runs: dict[int, Run] = {}
     with np.errstate(all="ignore"):  # a run that overflows is recorded as failed
-        stepper = _stepper(mixture, options, stack, dtype, allowed == options.maxiter)
+        stepper = _stepper(mixture, options, stack, dtype, fresh=allowed == options.maxiter)
         counts = np.zeros((n_runs, len(stepper.kinds)), dtype=int)
         iteration = 0
         while True:

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..common._checks import non_negative, one_of, positive, whole_number
-from ..membership._logit import RULES
+from ..membership._logit import MONOTONE_RULES, NEWTON_RULES
 
-EM_METHODS = ("hybrid", *RULES)
-UNGUARDED = ("em-newton", "em-newton-q1")  # they can fall, so they are never accelerated
+EM_METHODS = ("hybrid", *MONOTONE_RULES, *NEWTON_RULES)
 # statsmodels' optimizers, and the names that each has for its tolerance.
 OPTIMIZERS = {
     "newton": ("tol",),
@@ -56,10 +55,10 @@ class Options:
         one_of("method", method, [*EM_METHODS, *OPTIMIZERS])
         if not isinstance(raw.accelerate, bool | np.bool_):
             raise ValueError(f"accelerate must be True or False, not {raw.accelerate!r}.")
-        if positive("step_size", raw.step_size) != 1 and method not in UNGUARDED:
+        if positive("step_size", raw.step_size) != 1 and method not in NEWTON_RULES:
             raise ValueError("step_size applies only to method='em-newton' and 'em-newton-q1'.")
         one_of("cov_type", raw.cov_type, _COV_TYPES)
-        accelerate = bool(raw.accelerate) and method in EM_METHODS and method not in UNGUARDED
+        accelerate = bool(raw.accelerate) and method in ("hybrid", *MONOTONE_RULES)
         maxiter, tol = given.get("maxiter"), given.get("tol")
         if maxiter is None:
             maxiter = 100 if method == "newton" else cls.maxiter

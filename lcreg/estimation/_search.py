@@ -23,7 +23,7 @@ SAME_VALUE = 0.01  # runs that end closer than this have found one mode
 _FIRST_STARTS = 20
 _ROUND_STARTS = 8  # fresh starts in each round, lest the moves stay in one region
 _ROUND_MOVES = 24
-_EASY, _FAIR = 0.75, 0.3  # the share of random starts at the best value that says so of a problem
+_EASY, _FAIR = 0.75, 0.3  # a problem is easy, or fair, if so many random starts reach its best
 _MAX_ROUNDS = 30  # only bounds the time: a search ends when rounds stop gaining
 _MAX_LONG_ROUNDS = 5  # on all rows of a long table, where each is dear
 _LONGEST_RUN = 500  # longer runs creep toward infinite coefficients, where the polish is quicker
@@ -81,7 +81,7 @@ def _random(mixture: Mixture, n_classes: int, count: int, rng: np.random.Generat
 
 
 def _moves(mixture: Mixture, runs: list[Run], count: int, rng: np.random.Generator) -> list[Start]:
-    """Make about half the moves from the best mode, and the others from the next best."""
+    """Make 40% of the moves from the best mode, and the others from any of the best four."""
     movers = [Mover(mixture, run.params, rng) for run in _modes(runs, 4)]
     return [
         movers[0 if rng.random() < 0.4 else rng.integers(len(movers))].move(i) for i in range(count)

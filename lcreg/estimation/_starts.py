@@ -111,10 +111,8 @@ class Mover:
         """Add a small class around the answers of a row that the fit explains badly."""
         rng, measurement = self._rng, self._measurement
         row = self._worst_explained[int(self._mixture.n_rows * rng.random() ** 3)]
-        all_alike, pull = (
-            self._mixture.total * measurement.features([row]).T,
-            rng.uniform(0.5, 0.97),
-        )
+        all_alike = self._mixture.total * measurement.features([row]).T
+        pull = rng.uniform(0.5, 0.97)
         pi = measurement.m_step(pull * all_alike + (1 - pull) * measurement.totals)
         beta = params.beta.mean(axis=0) - self._membership.constant(rng.uniform(0, 3.5))
         return Params(np.vstack([params.beta, beta]), np.vstack([params.pi, pi]))

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..common._arrays import Array, softmax
 from ..estimation._derivatives import score_blocks
-from ..inference._survey import outer_product
+from ..inference._survey import score_variance
 from ..membership._gradients import average_probs
 from ._record import Fit
 from .stepwise._first_step import Steps
@@ -71,7 +71,7 @@ class AverageErrors:
         self._influence = _influence(fit) if robust else None
 
     def _variance(self, terms: Array) -> Array:
-        return np.diag(outer_product([(slice(None), terms)], self._weights, self._fit.clusters))
+        return np.diag(score_variance([(slice(None), terms)], self._weights, self._fit.clusters))
 
     def __call__(self, average: Average) -> Array:
         """Return the errors, (R,)."""

@@ -12,7 +12,7 @@ from ..estimation._derivatives import score_blocks
 from ..estimation._estep import classify
 from ..inference._covariance import generalized_inverse
 from ..inference._patterns import table_fit
-from ..inference._survey import outer_product
+from ..inference._survey import score_variance
 from ._averages import Average, AverageErrors
 from ._record import Fit, Statistics
 
@@ -63,8 +63,10 @@ def _design_effect(fit: Fit) -> float:
     mixture = sample.by_row
     params = mixture.softened(fit.params, 1e-3)  # so that a boundary's scores count too
     at = mixture.coordinates(fit.n_classes, params)
-    plain = outer_product(score_blocks(mixture, params, at), Weights("freq", mixture.weights), None)
-    actual = outer_product(score_blocks(mixture, params, at), sample.weights, clusters)
+    plain = score_variance(
+        score_blocks(mixture, params, at), Weights("freq", mixture.weights), None
+    )
+    actual = score_variance(score_blocks(mixture, params, at), sample.weights, clusters)
     units = np.sqrt(np.maximum(np.diag(plain), 1e-200))
     inverse, flat = generalized_inverse(plain / units / units[:, None], 1e-8)
     rank = len(at) - flat.shape[1]

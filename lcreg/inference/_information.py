@@ -26,7 +26,7 @@ from ..estimation._polish import polish
 from ._covariance import Covariance, generalized_inverse
 from ._identification import duplicate_classes
 from ._rank import blind_directions
-from ._survey import outer_product, shortfall
+from ._survey import score_variance, shortfall
 
 _FLAT = 1e-8  # an eigenvalue of the standardized information that counts as zero
 
@@ -70,7 +70,7 @@ def invert_information(
     units = np.where(held, np.sqrt(mixture.total), np.sqrt(at.of(gradient.scale)))
 
     if opg:
-        matrix = outer_product(
+        matrix = score_variance(
             score_blocks(mixture, params, free), Weights("freq", mixture.weights), None
         )
         matrix += prior_information(mixture, params, free) if mixture.has_prior else 0
@@ -109,7 +109,7 @@ def sandwich(
     rows, weights = mixture, Weights("freq", mixture.weights)
     if clusters is not None or sample.weights.kind == "sample":  # equal rows then differ
         rows, weights = sample.by_row, sample.weights
-    meat = outer_product(score_blocks(rows, params, bread.at), weights, clusters)
+    meat = score_variance(score_blocks(rows, params, bread.at), weights, clusters)
     matrix = bread.matrix @ meat @ bread.matrix
     if mixture.has_prior:
         lacking = shortfall(matrix, bread.matrix, prior_information(mixture, params, bread.at))

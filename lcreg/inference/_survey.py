@@ -18,7 +18,7 @@ _FEW_CLUSTERS = 5  # in fewer, a level's true null is rejected several times too
 _PRIOR_MATTERS = 0.01  # its share of the information; for an SD of 2.5, a cell under 10 rows
 
 
-def outer_product(
+def score_variance(
     scores: Iterable[tuple[Any, Array]], weights: Weights, clusters: Clusters | None
 ) -> Array:
     """Estimate the variance of the weighted sum of the rows' scores.

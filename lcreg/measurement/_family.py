@@ -32,7 +32,6 @@ class Family(ABC):
     smoothing: float = 0.0
 
     noun: ClassVar[str]  # what the summary calls the parameters
-    bend: ClassVar[float] = 0.5  # minus the second derivative of log pi along `stepped`
 
     # The density
 
@@ -64,11 +63,11 @@ class Family(ABC):
 
     @abstractmethod
     def gradient(self, pi: Array, statistics: Array) -> tuple[Array, Array, Array]:
-        """Return each entry's gradient, the size of its information, and the rows behind it."""
+        """Return each entry's gradient, the size of its information, and the answers behind it."""
 
     @abstractmethod
     def scores(self, pi: Array, index: Any, rows: Any, dtype: type) -> Array:
-        """Return the rows' scores (k, rows), were each in the class of the entry."""
+        """Return the complete-data scores (k, rows): each row's, given the entry's class."""
 
     @abstractmethod
     def information(self, pi: Array, statistics: Array, index: Any) -> Array:
@@ -98,6 +97,10 @@ class Family(ABC):
         """Mark the entries on the boundary, and those that they fix."""
         return boundary
 
+    # For positive parameters. A family with others, such as means, overrides all of these.
+
+    bend: ClassVar[float] = 0.5  # minus the second derivative of log pi along `stepped`
+
     def pack(self, pi: Array) -> Array:
         """Return the flat vector's entries, class by class."""
         logs = safe_log(pi)
@@ -105,8 +108,6 @@ class Family(ABC):
 
     def unpack(self, flat: Array, n_classes: int) -> Array:
         return np.exp(flat.reshape(n_classes, -1))
-
-    # Moving pi
 
     def normalize(self, pi: Array, floor: float = 0) -> Array:
         """Return the nearest valid pi, about `floor` off the boundary."""

@@ -15,17 +15,18 @@ from . import _updates
 from ._covariates import Covariates
 from ._prior import SlopePrior
 
-RULES = ("nested", "em-mm", "em-newton", "em-newton-q1")
+MONOTONE_RULES = ("nested", "em-mm")
+NEWTON_RULES = ("em-newton", "em-newton-q1")  # they can fall: a step size, and no acceleration
 _MODERATE = 3.0  # a whitened coefficient that leaves every class some rows
 
 
-class Posterior(NamedTuple):
+class ExpectedSums(NamedTuple):
     """What an E step tells the update of beta."""
 
     moments: Array  # (S, R, P): s_bar' X
     fitted: Array  # (S, R, P): nu' X
     refreshed: Callable[[Array], Array] | None = None  # the moments at another beta
-    by_row: Callable[[], Array] | None = None  # s_bar itself, (R, S, n)
+    s_bar: Callable[[], Array] | None = None  # (R, S, n)
 
 
 @dataclass(frozen=True)
@@ -121,26 +122,27 @@ class Logit:
         self,
         rule: str,
         beta: Array,
-        posterior: Posterior,
+        expected: ExpectedSums,
         step_size: float = 1,
         dtype: type = float,
     ) -> Array:
-        """Update a stack's beta by one of the `RULES`."""
+        """Update a stack's beta by one of the rules."""
         covariates, classes = self.covariates, beta.shape[1]
         if self.has_closed_form:
-            return _updates.closed_form(covariates, posterior.moments)
+            return _updates.closed_form(covariates, expected.moments)
         if classes == 1:
             return beta.copy()
         if rule == "nested":
-            moments = posterior.refreshed or (lambda _: posterior.moments)
+            moments = expected.refreshed or (lambda _: expected.moments)
             return _updates.nested(covariates, self.prior, beta, moments, dtype)
-        gradient = self.gradient(beta, posterior.moments, posterior.fitted)
+        gradient = self.gradient(beta, expected.moments, expected.fitted)
         if rule == "em-mm":
             return _updates.bohning(covariates, self.prior, beta, gradient)
+        assert rule in NEWTON_RULES
         information = self.information(beta) + self.prior.information(classes)
         if rule == "em-newton":  # Bandeen-Roche: on the llf itself, not on Q1
-            assert posterior.by_row is not None
-            information -= self.by_row().covariance_sum(posterior.by_row()[1:])
+            assert expected.s_bar is not None
+            information -= self.by_row().covariance_sum(expected.s_bar()[1:])
         return _updates.newton(beta, gradient, information, step_size)
 
     def gradient(self, beta: Array, moments: Array, fitted: Array) -> Array:

@@ -21,10 +21,10 @@ def nested(
     moments: Callable[[Array], Array],
     dtype: type = float,
 ) -> Array:
-    """Run the Pólya-gamma cycles of Algorithm 1 over classes 2..R.
+    """Run the Pólya-gamma cycles of Algorithm 1 over all classes but the reference.
 
-    `moments` gives s_bar' X at the current beta. The paper refreshes s_bar in every cycle; a
-    constant one also raises Q1, and so the llf.
+    The paper's reference is class R, and ours is class 1. `moments` gives s_bar' X at the current
+    beta. The paper refreshes s_bar in every cycle; a constant one also raises Q1, and so the llf.
 
     The paper's least-squares update, ``inv(X' Omega X) X' Omega eta_bar``, is written as the step
     that it equals: ``beta_r + inv(X' Omega X) X' (s_bar_r - nu_r)``.
@@ -40,7 +40,8 @@ def nested(
         half_z *= 0.5
         half_z += 1e-30  # omega_bar = tanh(z / 2) / (2 z) has the limit 1/4 at zero
         tanh = np.tanh(half_z)
-        information = 0.25 * covariates.gram(tanh / half_z)  # X' Omega X
+        omega_bar = tanh / (4 * half_z)
+        information = covariates.gram(omega_bar)  # X' Omega X
         gradient = moments(beta)[:, r] - 0.5 * np.dot(1 + tanh, weighted_x)  # nu = (1 + tanh) / 2
         if prior:
             gradient += prior.gradient(beta)[:, r]
@@ -48,12 +49,13 @@ def nested(
         # Nested maximization.
         beta[:, r] += _solve(information, gradient)
         if r + 1 < classes:
-            np.exp(np.dot(beta[:, r].astype(dtype), x, out=logits[r]), out=odds[r])
+            np.dot(beta[:, r].astype(dtype), x, out=logits[r])
+            np.exp(logits[r], out=odds[r])
     return beta
 
 
 def _log_odds_of_rest(odds: Array, logits: Array, r: int) -> Array:
-    """Return the paper's a, the log of the summed odds of all classes but r. It zeroes those."""
+    """Return the paper's a, the log of the summed odds of all classes but r; spoil odds[r]."""
     odds[r] = 0
     rest = odds.sum(axis=0)
     if rest.max() < np.inf:

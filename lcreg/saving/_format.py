@@ -1,7 +1,7 @@
 """The saved state: the model's quantities under a format number, never our own classes.
 
-The quoted keys here are the format. The inside may change freely as long as they stay. To change
-one, raise FORMAT, and add a step to `_migrations`.
+The quoted keys here are the format. The inside may change freely as long as they stay. To add
+or change one, raise FORMAT, and add a step to `_migrations`.
 """
 
 from __future__ import annotations

@@ -10,15 +10,16 @@ State = dict[str, Any]
 
 
 def migrated(state: State) -> State:
-    if state["format"] == 1:
-        if state["fit"] is None:
-            return {
-                "format": 2,
-                "n_classes": state["n_classes"],
-                "sample": _sample_1(state["sample"]),
-            }
-        return {"format": 2, "fit": _fit_1(state["sample"], state["fit"], state["statistics"])}
+    """Take a state through every step from its own format on."""
+    for step in [_from_1][state["format"] - 1 :]:
+        state = step(state)
     return state
+
+
+def _from_1(old: State) -> State:
+    if old["fit"] is None:
+        return {"n_classes": old["n_classes"], "sample": _sample_1(old["sample"])}
+    return {"fit": _fit_1(old["sample"], old["fit"], old["statistics"])}
 
 
 def _sample_1(old: State) -> State:

@@ -21,7 +21,7 @@ from ...estimation._derivatives import Block, blocks
 from ...estimation._options import Options
 from ...estimation._params import Coordinates
 from ...inference._covariance import Covariance, generalized_inverse
-from ...inference._survey import outer_product, shortfall
+from ...inference._survey import score_variance, shortfall
 from ...membership._gradients import average_probs
 from ...membership._logit import Logit
 from .._record import Fit
@@ -172,7 +172,7 @@ class Steps:
         response = np.vstack([response, np.eye(len(is_item))[is_item]])
 
         influence = first.influence(equations, response, self._known)
-        matrix = outer_product(influence, self._step1.sample.weights, clusters)
+        matrix = score_variance(influence, self._step1.sample.weights, clusters)
         lacking = shortfall(matrix[:q, :q], equations.scale, logit.prior.information(n))
         matrix[:q, :q] += lacking @ lacking.T
         if self._step1.options.has_prior:

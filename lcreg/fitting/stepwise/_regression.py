@@ -14,9 +14,9 @@ from ...common._parallel import checkpoint
 from ...estimation._loop import levelled
 from ...estimation._polish import MAX_NEWTON_STEPS, SMALL_SCORE, ZERO_SCORE
 from ...membership._covariates import Covariates
-from ...membership._logit import Logit, Posterior
+from ...membership._logit import ExpectedSums, Logit
 
-_FAR_GAIN = 0.01  # a row; nested steps go on while they gain more
+_FAR_GAIN = 0.01  # in llf per row; lower than the hybrid's, as a Newton step costs more than a leap
 _RUN_OFF = 1e6  # a coefficient that only negative weights can drive so far
 
 
@@ -55,12 +55,12 @@ class Regression:
                 *normalize_logs(log_joint),
             )
 
-    def _e_step(self, beta: Array) -> tuple[float, Posterior]:
+    def _e_step(self, beta: Array) -> tuple[float, ExpectedSums]:
         objective, moments = self.logit.prior.log_density(beta), np.zeros(beta.shape)
         for some, loglike, s_bar in self._posteriors(beta):
             objective += some.weights @ loglike
             moments += (s_bar * some.weights) @ some.x.T
-        return float(objective), Posterior(moments[None], self.logit.normalizer(beta[None])[1])
+        return float(objective), ExpectedSums(moments[None], self.logit.normalizer(beta[None])[1])
 
     def information(self, beta: Array) -> Array:
         """Return minus the Hessian in the coefficients of classes 2..R."""
