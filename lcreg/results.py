@@ -36,7 +36,7 @@ from .common._checks import UnavailableError, generator, one_of, refuse_others
 from .data._parameters import class_index
 from .fitting._record import Fit
 from .fitting._spare_class import has_spare_class
-from .fitting._statistics import CRITERIA, design_effect, figure, penalty, statistics_of
+from .fitting._statistics import ALL_CRITERIA, design_effect, figure, penalty, statistics_of
 from .inference._distributions import critical_value, logit_interval, two_sided
 from .inference._parametric import Replicates
 from .report import _plots
@@ -261,6 +261,7 @@ class LCRegressionResults(LikelihoodModelResults):
     )
     sabic = _figure("sabic", "The sample-size adjusted BIC, -2 llf + k ln((n + 2) / 24).")
     caic = _figure("caic", "The consistent AIC, BIC + k.")
+    awe = _figure("awe", "The approximate weight of evidence, -2 llf + 2 k (ln n + 1.5).")
     icl = _figure(
         "icl", "The integrated completed likelihood, BIC + 2 EN, with EN the posteriors' entropy."
     )
@@ -271,8 +272,8 @@ class LCRegressionResults(LikelihoodModelResults):
     )
 
     def info_criteria(self, crit: str, dk_params: int = 0) -> float:
-        """Return "aic", "bic", "sabic", "caic", "icl" or "dbic", counting `dk_params` more."""
-        name = one_of("crit", crit.lower(), (*CRITERIA, "dbic"))
+        """Return "aic", "bic", "sabic", "caic", "icl", "dbic" or "awe", with `dk_params` more."""
+        name = one_of("crit", crit.lower(), ALL_CRITERIA)
         return figure(self._fit, name) + dk_params * penalty(self._fit, name)
 
     @property

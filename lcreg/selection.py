@@ -15,14 +15,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .analyses._class_tests import bootstrap_ratios, vuong_weights
 from .common._arrays import Array
 from .common._checks import class_count, generator, one_of, suggestion, warn
-from .common._parallel import spread, workers
-from .estimation._maximize import maximize, polished
-from .estimation._mixture import Mixture
+from .common._parallel import doing, spread, workers
+from .data._weights import Clusters
 from .estimation._options import Options
-from .estimation._search import Search, from_smaller
+from .fitting._across_classes import FAILURES, Searches
 from .fitting._one_step import clusters_for, finish, read_options
 from .fitting._record import Fit
-from .fitting._statistics import CRITERIA, statistics_of
+from .fitting._statistics import ALL_CRITERIA, CRITERIA, statistics_of
 from .inference._distributions import weighted_chi2_sf
 from .inference._parametric import Replicates, bootstrap_pvalue, require_drawable_sample
 from .model import LCRegression
@@ -40,7 +39,10 @@ __all__ = ["ClassComparison", "compare_classes"]
 
 _FIGURES = ["k_params", "llf", *CRITERIA, "entropy", "g2", "chi2", "nobs"]
 _TESTS = ["lr", "lmr", "vlmr_mean", "vlmr_sd", "vlmr_pvalue"]
-_FAILURES = (ValueError, ArithmeticError, MemoryError, np.linalg.LinAlgError)
+_BRIEF_FIT = (
+    "This fit had only a brief search, since in its comparison it could not win by BIC or SABIC. "
+    "Before you report it, call model.fit() for the full one."
+)
 _MAX_VUONG_PARAMS = 4000  # of both fits; with more, the eigenvalues take longer than the fits
 
 
@@ -57,6 +59,8 @@ class ClassComparison:
         starts at the best value; and the tests against the row above: ``lr``, ``lmr``,
         ``vlmr_mean``, ``vlmr_sd``, ``vlmr_pvalue`` and, with `n_boot`, ``blrt_pvalue`` and its
         statistic ``blrt_lr``, the ratio that the replicates' shorter search finds on the data.
+        Then ``awe``; ``bayes_factor``, for this row against the next; ``model_prob``, among the
+        rows; and ``full_search``, which is False where the search was brief.
     results : dict
         The fit for each number of classes.
     failures : dict
@@ -77,18 +81,18 @@ class ClassComparison:
     def _criteria(self) -> tuple[str, ...]:
         """The criteria to show. Under weights or clusters, DBIC is the one to go by."""
         res = next(iter(self.results.values()))
-        designed = res.model._sample.weights.kind == "sample" or res.cov_type == "cluster"
+        designed = res.model._sample.is_designed(res._fit.options)
         return (*CRITERIA, "dbic") if designed and self.table["dbic"].notna().any() else CRITERIA
 
     def best(self, criterion: str | None = None) -> LCRegressionResults:
-        """Return the fit with the lowest "aic", "bic", "sabic", "caic", "icl" or "dbic".
+        """Return the fit with the lowest "aic", "bic", "sabic", "caic", "icl", "dbic" or "awe".
 
         By default "bic" or, under sampling weights or clusters, "dbic". The fit's ``n_classes``
         is the number of classes chosen.
         """
         if criterion is None:
             criterion = "dbic" if "dbic" in self._criteria else "bic"
-        name = one_of("criterion", str(criterion).lower(), (*CRITERIA, "dbic"))
+        name = one_of("criterion", str(criterion).lower(), ALL_CRITERIA)
         return self.results[int(self.table[name].idxmin())]
 
     def summary(self) -> Summary:
@@ -105,17 +109,8 @@ class ClassComparison:
         """Plot the criteria against the number of classes, on `ax` or in `fig` if given."""
         criteria = self._criteria if criteria is None else criteria
         names = [criteria] if isinstance(criteria, str) else criteria
-        known = [one_of("criteria", x, (*CRITERIA, "dbic")) for x in names]
+        known = [one_of("criteria", x, ALL_CRITERIA) for x in names]
         return _plots.criteria(self.table[known], ax, fig)
-
-
-def _search(
-    mixture: Mixture, n_classes: int, options: Options, rng: np.random.Generator
-) -> Search | Exception:
-    try:
-        return maximize(mixture, options, n_classes, rng)
-    except _FAILURES as error:
-        return error
 
 
 def _tests(small: Fit, large: Fit) -> dict[str, float]:
@@ -146,7 +141,16 @@ def _row(res: LCRegressionResults) -> dict[str, Any]:
         "n_starts": starts,
         "identified": _identified(res._fit),
         "dbic": res.dbic,
+        "awe": res.awe,
     }
+
+
+def _evidence(bic: pd.Series) -> pd.DataFrame:
+    """Take exp(-BIC / 2) for each model's marginal likelihood."""
+    weights = np.exp((bic.min() - bic) / 2)
+    with np.errstate(over="ignore"):
+        factors = np.exp((bic.shift(-1) - bic) / 2)
+    return pd.DataFrame({"bayes_factor": factors, "model_prob": weights / weights.sum()})
 
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -158,51 +162,49 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
         if name not in ("self", "start_params", "full_output", "callback", "others")
     }
     options.pop("full_output", None)  # it has no effect
+    own = "n_boot", "full_search"
     for name in options.keys() - defaults.keys():
         raise TypeError(
-            f"compare_classes has no option {name!r}.{suggestion(name, [*defaults, 'n_boot'])}"
+            f"compare_classes has no option {name!r}.{suggestion(name, [*defaults, *own])}"
         )
     return {**defaults, **options}
 
 
 def _fit_all(
-    model: LCRegression, counts: list[int], options: Options, cov_kwds: Any, rng: Any
+    model: LCRegression, searches: Searches, options: Options, clusters: Clusters | None
 ) -> tuple[dict[int, LCRegressionResults], dict[int, str]]:
-    sample, results, failures = model._sample, {}, {}
-    clusters = clusters_for(sample, options.cov_type, cov_kwds)
-    # The same seed as fit() would use, so that each R finds at least what it finds there.
-    if isinstance(rng, np.random.Generator | np.random.RandomState):
-        rng = generator(rng).integers(2**63)
-    mixture = sample.penalized(options)
-    tasks = [(mixture, n, options, generator(rng)) for n in counts]
-    # Whatever the method, only a monotone run is sure to stay above the smaller fit.
-    monotone = options if options.accelerate else Options()
-    previous = None
-    for n, found in zip(counts, spread(_search, tasks, mixture.task_kind), strict=True):
+    sample, results, errors = model._sample, {}, dict(searches.failed)
+    for n, found in sorted(searches.found.items()):
+        doing(f"R = {n}")
         try:
-            if isinstance(found, Exception):
-                raise found
-            if previous is not None:
-                more = from_smaller(mixture, monotone, found, previous, generator(rng))
-                found = more if more.best is found.best else polished(mixture, options, more)
             fit = finish(sample, options, clusters, found)
-        except _FAILURES as error:
-            failures[n] = str(error) or type(error).__name__
-            warn(f"The fit with {n} classes failed: {failures[n]}", ConvergenceWarning)
+        except FAILURES as error:
+            errors[n] = error
             continue
         replace(fit, cautions=()).warn_of_problems(f"With {n} classes: ")
-        results[n], previous = LCRegressionResults(model._of(sample, n), fit), found.best
+        if n in searches.brief:
+            fit = replace(fit, cautions=(*fit.cautions, _BRIEF_FIT))
+        results[n] = LCRegressionResults(model._of(sample, n), fit)
+    failures = {n: str(errors[n]) or type(errors[n]).__name__ for n in sorted(errors)}
+    for n, reason in failures.items():
+        warn(f"The fit with {n} classes failed: {reason}", ConvergenceWarning)
     if not results:
-        raise ValueError(f"No number of classes could be fitted. {failures[counts[0]]}")
+        raise ValueError(f"No number of classes could be fitted. {failures[min(failures)]}")
     return results, failures
 
 
 def compare_classes(
-    model: LCRegression, n_classes: Iterable[int], *, n_boot: int = 0, **fit_options: Any
+    model: LCRegression,
+    n_classes: Iterable[int],
+    *,
+    n_boot: int = 0,
+    full_search: bool = False,
+    **fit_options: Any,
 ) -> ClassComparison:
     """Fit a model with several numbers of classes, on the same rows, and compare them.
 
-    Each fit also starts from splits of the one before, so the log-likelihood never falls as
+    A number of classes that could win by BIC or SABIC gets the search of `fit`, and the others a
+    brief one. Fits also start from splits of the one before, so the log-likelihood never falls as
     classes are added. With `n_boot`, each is tested against the one before by the parametric
     bootstrap. The Vuong-Lo-Mendell-Rubin test rejects too often, so it is in the table but not
     in the summary.
@@ -215,6 +217,8 @@ def compare_classes(
         The numbers of classes, such as ``range(1, 7)``.
     n_boot : int
         Replicates of the bootstrap likelihood-ratio test; 99 or more are usual.
+    full_search : bool
+        Give every number of classes the search of `fit`. So does `n_starts`.
     **fit_options
         Options of :meth:`LCRegression.fit`. `n_starts` applies to each replicate too.
 
@@ -231,6 +235,8 @@ def compare_classes(
     counts = sorted({class_count(n) for n in n_classes})
     if not counts:
         raise ValueError("n_classes is empty. List the numbers of classes, as range(1, 7) does.")
+    if not isinstance(full_search, bool | np.bool_):
+        raise ValueError(f"full_search must be True or False, not {full_search!r}.")
     sample, given = model._sample, _read_options(fit_options)
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     options = read_options(sample, counts[-1], **given)
@@ -239,8 +245,16 @@ def compare_classes(
         sample.weights.require_whole("The bootstrap test")
         require_drawable_sample(sample.mixture, counts[-1])
     notes, ratios = list(sample_notes(sample)), {}
+    clusters = clusters_for(sample, options.cov_type, cov_kwds)
+    if isinstance(rng, np.random.Generator | np.random.RandomState):
+        rng = generator(rng).integers(2**63)
+    searches = Searches(sample, options, rng)
     with workers(replicates.n_jobs, disp, "Comparing"):
-        results, failures = _fit_all(model, counts, options, cov_kwds, rng)
+        if full_search or options.n_starts or not options.accelerate:
+            searches.fully(counts)
+        else:
+            searches.as_needed(counts)
+        results, failures = _fit_all(model, searches, options, clusters)
         rows: dict[int, Any] = {
             n: _row(results[n]) if n in results else {"converged": False, "identified": False}
             for n in counts
@@ -250,21 +264,24 @@ def compare_classes(
             notes.append(f"The likelihood-ratio tests are withheld: {withheld}.")
             if n_boot:
                 warn(notes[-1])
-        for small, large in [] if withheld else pairwise(counts):
-            if small in results and large in results:
-                rows[large].update(_tests(results[small]._fit, results[large]._fit))
-                if n_boot:
-                    observed, ratios[large] = bootstrap_ratios(
-                        results[small]._fit, large, replicates.seeds
-                    )
-                    pvalue = float(bootstrap_pvalue(observed, ratios[large]))
-                    rows[large].update(blrt_pvalue=pvalue, blrt_lr=observed)
+        fits = {n: res._fit for n, res in results.items() if not withheld}
+        pairs = {b: (fits[a], fits[b]) for a, b in pairwise(counts) if a in fits and b in fits}
+        tests = spread(_tests, list(pairs.values()), "local", [f"R = {n}" for n in pairs])
+        for (n, (small, _)), figures in zip(pairs.items(), tests, strict=True):
+            rows[n].update(figures)
+            if n_boot:
+                doing(f"bootstrap test of R = {n}")
+                observed, ratios[n] = bootstrap_ratios(small, n, replicates.seeds)
+                pvalue = float(bootstrap_pvalue(observed, ratios[n]))
+                rows[n].update(blrt_pvalue=pvalue, blrt_lr=observed)
     columns = [*_FIGURES, "smallest_share", "converged", "n_best", "n_starts", *_TESTS]
     table = pd.DataFrame(
         list(rows.values()),
         pd.Index(counts, name="n_classes"),
-        columns + ["blrt_pvalue", "blrt_lr"] * (n_boot > 0) + ["dbic", "identified"],
+        columns + ["blrt_pvalue", "blrt_lr"] * (n_boot > 0) + ["dbic", "identified", "awe"],
     )
+    table = table.join(_evidence(table["bic"] * (np.nan if sample.is_designed(options) else 1)))
+    table["full_search"] = [n in results and n not in searches.brief for n in counts]
     if ratios:
         notes.append(
             f"BLRT is the parametric bootstrap test, from {n_boot} replicates. The data and the "

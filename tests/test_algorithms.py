@@ -271,7 +271,7 @@ def test_the_default_search_runs_nested_steps_on_the_election_data(reference, me
 def test_long_tables_take_the_same_road_to_the_same_fit(monkeypatch):
     work = workloads.synthetic(5000, [2] * 8, 2, 1)
     direct = work.model().fit()
-    monkeypatch.setattr(_search, "_SUBSAMPLE_ROWS", 1000)
+    monkeypatch.setitem(vars(_search.FULL), "subsample_rows", 1000)
     monkeypatch.setattr(_softmax, "_CACHE_BYTES", 0)
     monkeypatch.setattr(_arrays, "_BLOCK_ROWS", 700)
     monkeypatch.setattr(_lean, "_MOST_FEATURES", 0)

@@ -36,7 +36,7 @@ def test_a_subsample_leaves_no_false_separation(monkeypatch, n_starts):
         9000, rng, g=np.where(np.arange(9000) < 240, np.arange(9000) % 6 + 1, 0)
     )
     direct = case.model("~ x + C(g)").fit(n_starts=3)
-    monkeypatch.setattr(_search, "_SUBSAMPLE_ROWS", 500)
+    monkeypatch.setitem(vars(_search.FULL), "subsample_rows", 500)
     res = case.model("~ x + C(g)").fit(n_starts=n_starts)
     assert "subsample" in str(res.summary())
     assert_allclose(res.params, direct.params, atol=1e-6)

@@ -12,8 +12,9 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import lcreg
-from lcreg import LCRegression, compare_classes, selection
+from lcreg import LCRegression, compare_classes
 from lcreg.analyses import _class_tests
+from lcreg.fitting import _across_classes
 from lcreg.inference import _parametric
 from lcreg.inference._distributions import weighted_chi2_sf
 
@@ -49,12 +50,12 @@ def test_llf_never_falls_as_classes_are_added(make, options):
 
 
 def test_one_failure_does_not_lose_the_others(res, monkeypatch):
-    def maximize(mixture, options, n_classes, rng, maximize=selection.maximize):
+    def maximize(mixture, options, n_classes, rng, maximize=_across_classes.maximize):
         if n_classes == 2:
             raise np.linalg.LinAlgError("no luck")
         return maximize(mixture, options, n_classes, rng)
 
-    monkeypatch.setattr(selection, "maximize", maximize)
+    monkeypatch.setattr(_across_classes, "maximize", maximize)
     with pytest.warns(ConvergenceWarning, match="2 classes failed: no luck"):
         comparison = compare_classes(res.model, [1, 2, 3])
     assert list(comparison.results) == [1, 3]

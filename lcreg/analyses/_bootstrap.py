@@ -18,11 +18,13 @@ from ..data._linking import link_rows
 from ..data._parameters import category_index, class_index
 from ..data._weights import Clusters
 from ..estimation._boundary import EMPTY_CLASS
+from ..estimation._bundle import best_of_each, bundled
+from ..estimation._loop import Run
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
 from ..estimation._polish import polish
-from ..estimation._stages import hopeless_margin, run_starts
+from ..estimation._stages import hopeless_margin
 from ..estimation._starts import random_starts
 from ..fitting._record import Fit
 from ..fitting._statistics import statistics_of
@@ -38,7 +40,7 @@ from ..membership._separation import drawn_in, marked_coefs
 from ..report._frames import coef_error_table, item_table, share_errors
 from ..report._tables import Panel, Summary, number
 
-_PER_TASK = 10  # replicates, so that a task outlasts its dispatch
+_REFIT = Options(tol=1e-8)  # as no polish follows
 
 Estimate = tuple[Params, Array]  # on the user's scale, and the class shares
 
@@ -131,6 +133,7 @@ class _Plan:
     """All that a replicate needs, as arrays that another process can take."""
 
     mixture: Mixture  # the rows that are resampled
+    collapsed: Mixture
     params: Params
     options: Options
     n_starts: int
@@ -154,19 +157,25 @@ class _Plan:
         return drawn[self.clusters.cluster]
 
 
-def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
+def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
+    """Refit a bundle of resamples, from the fit's estimates and from random starts."""
+    rngs, n_classes = [np.random.default_rng(seed) for seed in seeds], plan.params.n_classes
+    factors = [plan.multipliers(rng) for rng in rngs]
+    samples = [plan.mixture.reweighted(plan.mixture.weights * x).collapsed() for x in factors]
+    warm, more = plan.mixture.softened(plan.params, 0.01).take(None), plan.n_starts - 1
+    starts = [
+        Params.concatenate([warm, random_starts(sample, n_classes, more, rng)])
+        for sample, rng in zip(samples, rngs, strict=True)
+    ]
+    runs = best_of_each(plan.collapsed, samples, _REFIT, starts, hopeless_margin(plan.mixture))
+    return [_estimate(plan, *own) for own in zip(factors, samples, runs, strict=True)]
+
+
+def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimate | str:
     """Return a replicate's estimates, or the reason that it failed."""
-    factor, original = plan.multipliers(rng), plan.params
-    rows = plan.mixture.reweighted(plan.mixture.weights * factor)
-    mixture, options = rows.collapsed(), Options(tol=1e-8)
-    warm = plan.mixture.softened(original, 0.01).take(None)
-    stack = Params.concatenate(
-        [warm, random_starts(mixture, original.n_classes, plan.n_starts - 1, rng)]
-    )
-    runs = run_starts(mixture, options, stack, margin=hopeless_margin(mixture))
-    run, logit = max(runs, key=lambda run: run.value), mixture.membership
+    logit, original = mixture.membership, plan.params
     if run.value > -np.inf and drawn_in(logit, run.params.beta) is not None:
-        run = polish(mixture, options, run)  # let infinite coefficients show themselves
+        run = polish(mixture, _REFIT, run)  # let infinite coefficients show themselves
     if not run.converged:
         return "no convergence"
     if logit.shares(run.params.beta).min() * mixture.total < EMPTY_CLASS:
@@ -176,6 +185,7 @@ def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
     if plan.later is not None:
         logit = plan.later.reweighted(plan.later.weights * factor[plan.link])
         link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
+        rows = plan.mixture.reweighted(plan.mixture.weights * factor)
         classification = Classification.of(rows, params, plan.options.assignment)
         try:
             solution = LaterStep.solve(plan.options.method, classification, logit, link).solution
@@ -185,10 +195,6 @@ def _replicate(plan: _Plan, rng: np.random.Generator) -> Estimate | str:
             return "no convergence"
         beta = solution.beta
     return Params(marked_coefs(logit, beta), pi), logit.shares(beta)
-
-
-def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
-    return [_replicate(plan, np.random.default_rng(seed)) for seed in seeds]
 
 
 def _resample(
@@ -207,6 +213,7 @@ def _resample(
     unit = distinct(keys)[1]
     plan = _Plan(
         mixture,
+        first.penalized,
         first.params,
         fit.options,
         n_starts,
@@ -216,9 +223,16 @@ def _resample(
         later,
         fit.link,
     )
-    tasks = [(plan, seeds[i : i + _PER_TASK]) for i in range(0, len(seeds), _PER_TASK)]
+    # Smoothing follows each resample's own margins, which a bundle's M step does not know.
+    alone = first.options.smoothing > 0
+    bundles = (
+        seeds[:, None] if alone else bundled(seeds, plan.collapsed.n_rows, n_starts, first.params)
+    )
+    tasks = [(plan, some) for some in bundles]
     done = [
-        one for some in spread(_replicates, tasks, first.sample.mixture.task_kind) for one in some
+        one
+        for some in spread(_replicates, tasks, plan.collapsed.task_kind(n_starts))
+        for one in some
     ]
     if fit.options.coef_prior:
         _add_shortfall(fit, [one[0].beta for one in done if not isinstance(one, str)], seeds)

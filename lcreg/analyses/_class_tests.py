@@ -11,13 +11,15 @@ from scipy import linalg
 from ..common._arrays import Array, row_blocks
 from ..common._parallel import spread
 from ..data._weights import Weights
+from ..estimation._bundle import best_of_each
 from ..estimation._derivatives import blocks
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
+from ..estimation._stages import LOOSE_TOL
 from ..estimation._starts import Mover, random_starts
 from ..fitting._record import Fit
-from ..inference._parametric import Rng, best_of_each, over_draws, refitted
+from ..inference._parametric import Rng, over_draws, refitted
 from ..inference._survey import score_variance
 
 # The replicates' search: about the first round of the default one.
@@ -38,12 +40,14 @@ def vuong_weights(small: Fit, large: Fit) -> Array:
     scores = ((a.rows, np.vstack([a.scores(), b.scores()])) for a, b in zip(*walks, strict=True))
     units = np.concatenate([bread.units for bread in breads])
     outer = score_variance(scores, Weights("freq", mixture.weights), None) / units / units[:, None]
-    bread = linalg.block_diag(*(bread.matrix for bread in breads)) * units * units[:, None]
-    sign = np.repeat([-1, 1], [len(bread.at) for bread in breads])
-    bread = bread @ (outer * (sign == sign[:, None])) @ bread
-    values, vectors = linalg.eigh(outer)
-    half = vectors * np.sqrt(np.maximum(values, 0))
-    return linalg.eigvalsh(half.T @ (bread * sign) @ half)
+    # With outer = half @ half.T, the product has the eigenvalues of a symmetric matrix.
+    factor, pivots, rank, _ = linalg.lapack.dpstrf(outer, lower=True)
+    half = np.tril(factor)[np.argsort(pivots), :rank]
+    symmetric = np.zeros((rank, rank))
+    for sign, bread, own in zip((-1, 1), breads, np.split(half, [len(breads[0].at)]), strict=True):
+        sandwich_half = own.T @ (bread.matrix * bread.units * bread.units[:, None]) @ own
+        symmetric += sign * sandwich_half @ sandwich_half.T
+    return np.linalg.eigvalsh(symmetric)
 
 
 def _ratios(
@@ -55,7 +59,7 @@ def _ratios(
     rngs: list[Rng],
 ) -> Array:
     """Fit both models to each sample, with a fixed effort."""
-    options = Options(n_starts=n_starts, tol=1e-4)  # a statistic is only ranked
+    options = Options(n_starts=n_starts, tol=LOOSE_TOL)  # a statistic is only ranked
     small = refitted(like, truth, options, samples, rngs)
     count = n_starts or _LARGER_STARTS
     splits, starts = math.ceil(count / 4), []
@@ -85,6 +89,5 @@ def bootstrap_ratios(small: Fit, n_classes: int, seeds: Array) -> tuple[float, A
     mixture, truth, n_starts = small.sample.mixture, small.params, small.options.n_starts
     ratios = partial(_ratios, n_classes, n_starts)
     task = mixture, truth, [mixture], [np.random.default_rng(seeds)]
-    (observed,) = spread(ratios, [task], mixture.task_kind)  # a bundle must stay inside one task
-    numbers = (n_starts or _LARGER_STARTS) * n_classes * truth.take(0).size
-    return float(observed[0]), over_draws(ratios, mixture, truth, seeds, numbers)
+    (observed,) = spread(ratios, [task])  # a bundle must stay inside one task
+    return float(observed[0]), over_draws(ratios, mixture, truth, seeds, n_starts or _LARGER_STARTS)

@@ -56,7 +56,7 @@ def row_blocks(n_rows: int, width: int) -> list[slice]:
 
 def stretches(values: Array) -> list[slice]:
     """Cut a sequence wherever its value changes."""
-    edges = [0, *(np.flatnonzero(np.diff(values)) + 1), len(values)]
+    edges = [0, *(np.flatnonzero(np.diff(values)) + 1).tolist(), len(values)]
     return [slice(a, b) for a, b in pairwise(edges) if b > a]
 
 

@@ -128,6 +128,13 @@ def checkpoint() -> None:
         job.bar.update(0)
 
 
+def doing(label: str) -> None:
+    """Say on the bar what is being worked on."""
+    job, _ = _current()
+    if job.bar is not None:
+        job.bar.set_postfix_str(label, refresh=not job.bar.delay)  # a refresh ignores the delay
+
+
 @contextmanager
 def watched(callback: Callable[[Any], None] | None) -> Iterator[None]:
     """Have this thread's iterations report their parameters to a function."""
@@ -173,14 +180,18 @@ def _task(job: _Job, function: Callable[..., T], arguments: tuple[Any, ...]) -> 
 
 
 def spread(
-    function: Callable[..., T], tasks: Sequence[tuple[Any, ...]], kind: str = "heavy"
+    function: Callable[..., T],
+    tasks: Sequence[tuple[Any, ...]],
+    kind: str = "heavy",
+    labels: Sequence[str] = (),
 ) -> list[T]:
     """Call `function` on each tuple of arguments, in order; inside a task, serially.
 
     "heavy" tasks spend their time in NumPy, which releases the GIL, so they go to threads,
     which start at once. "light" ones would fight over the GIL: they go to processes, but
     unasked only once the work promises to outlast their start. `joblib.parallel_config`
-    can choose another backend for both. "local" tasks always stay in threads.
+    can choose another backend for both. "local" tasks always stay in threads. The bar
+    shows the first unfinished task's label.
     """
     job, in_task = _current()
     if in_task:
@@ -196,7 +207,11 @@ def spread(
             out.append(result)
             if job.bar is not None:
                 job.bar.update(1)
+            if len(out) < len(labels):
+                doing(labels[len(out)])
 
+    if labels:
+        doing(labels[0])
     # A cluster that the user chose gets even a single task.
     at_home = isinstance(backend, LokyBackend) or getattr(backend, "uses_threads", False)
     chosen = kind != "local" and asked != 1 and not at_home

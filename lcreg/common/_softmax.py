@@ -6,17 +6,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ._arrays import Array, equal_slices, row_blocks
+from ._arrays import Array, equal_slices, row_blocks, stretches
 from ._parallel import both
 
 _CACHE_BYTES = 1 << 27  # larger features are made afresh on each pass, to bound the memory
 _LOGITS_AT_ONCE = 1 << 19  # few enough for the cache, yet long between turns at the GIL
+_BYTES_IN_CACHE = 1 << 20  # of small tables and their logits, between their two products
+_TINY_SAMPLE = 1000  # numbers; a copy for each run then costs less than a call for each sample
 _LOGITS_TO_SHARE = 150_000  # in a smaller pass, waking a second thread costs more than it saves
+_local = threading.local()
 
 
 class Features:
@@ -41,22 +45,86 @@ class Features:
         return self._blocks[part] if self._blocks else map(self._block, self._slices[part])
 
 
-def softmax_sums(tables: list[tuple[Features, slice]], eta: Array) -> tuple[Array, Array]:
+class ManyFeatures:
+    """The features of several small samples, padded to one length with rows of no weight."""
+
+    def __init__(self, samples: Sequence[Features]) -> None:
+        self.dtype, self.totals = samples[0].dtype, np.array([one.totals for one in samples])
+        rows = max(one.n_rows for one in samples)
+        self.blocks: Array = np.zeros((*self.totals.shape, rows), self.dtype)
+        self.weights = np.zeros((len(samples), rows))
+        for i, one in enumerate(samples):
+            blocks, _, weights = zip(*one.blocks(), strict=True)
+            np.concatenate(blocks, axis=1, out=self.blocks[i, :, : one.n_rows])
+            np.concatenate(weights, out=self.weights[i, : one.n_rows])
+
+
+# Which rows a stack reads: the same for all runs, or a sample for each, in sorted order.
+StackRows = Features | tuple[ManyFeatures, Array]
+
+
+def softmax_sums(rows: StackRows, eta: Array) -> tuple[Array, Array]:
     """Sum ``log sum_r exp(eta_r . t)`` (S,) and ``softmax_r(eta . t) t`` (R, S, width).
 
-    The sums are over the weighted rows t of the features, for `eta` (R, S, width). `tables` says
-    which runs read which features.
+    The sums are over the weighted rows t of the features, for `eta` (R, S, width).
     """
     # Logits are taken against the first class, which saves it the product and the exponential.
     exact = eta[1:] - eta[0]
-    rounded = exact.astype(tables[0][0].dtype, copy=False)
-    total, sums = np.empty(eta.shape[1]), np.zeros(eta.shape)
-    for features, runs in tables:
-        total[runs] = np.dot(eta[0, runs], features.totals)
-        _add_in_halves(features, rounded[:, runs], total[runs], sums[:, runs])
+    if isinstance(rows, Features):
+        rounded = exact.astype(rows.dtype, copy=False)
+        total, sums = np.dot(eta[0], rows.totals), np.zeros(eta.shape)
+        _add_in_halves(rows, rounded, total, sums)
+    else:
+        many, sample = rows
+        rounded = exact.astype(many.dtype, copy=False)
+        total, sums = _by_sample(many, sample, rounded)
+        total += np.einsum("sd,sd->s", eta[0], many.totals[sample])
     if rounded is not exact:  # a rounded eta errs alike in every row: undo that
         total += np.einsum("rsd,rsd->s", exact - rounded, sums[1:])
     return total, sums
+
+
+def _scratch(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return this thread's room for logits, since fresh pages cost as much as their softmax."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > 8 * _LOGITS_AT_ONCE:
+        return np.empty(shape, dtype)
+    if not hasattr(_local, "room"):
+        _local.room = np.empty(8 * _LOGITS_AT_ONCE, np.uint8)
+    return _local.room[:size].view(dtype).reshape(shape)
+
+
+def _by_sample(many: ManyFeatures, sample: Array, eta: Array) -> tuple[Array, Array]:
+    """Give each sample its two products, and several of them one softmax, to save calls."""
+    classes, runs, (_, width, rows) = len(eta) + 1, len(sample), many.blocks.shape
+    coefs = np.zeros((runs, classes, width), eta.dtype)
+    coefs[:, 1:] = eta.transpose(1, 0, 2)
+    total, sums, spans = np.empty(runs), np.empty_like(coefs), stretches(sample)
+    size = (runs * classes + len(spans) * width) * rows * eta.itemsize
+    for group in equal_slices(len(spans), math.ceil(size / _BYTES_IN_CACHE)):
+        some = slice(spans[group][0].start, spans[group][-1].stop)
+        logits = _scratch((some.stop - some.start, classes, rows), eta.dtype)
+        products: list[tuple[Array, ...]]
+        if width * rows <= _TINY_SAMPLE:
+            products = [(coefs[some], many.blocks[sample[some]], logits, sums[some])]
+        else:
+            products = [
+                (
+                    coefs[own].reshape(-1, width),
+                    many.blocks[sample[own.start]],
+                    logits[own.start - some.start : own.stop - some.start].reshape(-1, rows),
+                    sums[own].reshape(-1, width),
+                )
+                for own in spans[group]
+            ]
+        for own_coefs, block, own_logits, _ in products:
+            np.matmul(own_coefs, block, out=own_logits)
+        weights = many.weights[sample[some]]
+        logs = _weighted_softmax(logits.swapaxes(0, 1), weights.astype(eta.dtype, copy=False))
+        total[some] = np.einsum("sn,sn->s", logs.astype(float, copy=False), weights)
+        for _, block, own_logits, own_sums in products:
+            np.matmul(own_logits, block.swapaxes(-1, -2), out=own_sums)
+    return total, sums.transpose(1, 0, 2).astype(float)
 
 
 def _add_in_halves(features: Features, eta: Array, total: Array, sums: Array) -> None:
@@ -83,8 +151,8 @@ def _add(blocks: Iterable[tuple[Array, ...]], eta: Array, total: Array, sums: Ar
     for block, weights, precise_weights in blocks:
         rows = len(weights)
         for some in equal_slices(runs, math.ceil(runs * classes * rows / _LOGITS_AT_ONCE)):
-            logits = np.empty((classes, some.stop - some.start, rows), dtype=block.dtype)
-            np.dot(eta[:, some].reshape(-1, width), block, out=logits[1:].reshape(-1, rows))
+            logits = _scratch((classes, some.stop - some.start, rows), block.dtype)
+            np.matmul(eta[:, some].reshape(-1, width), block, out=logits[1:].reshape(-1, rows))
             logs = _weighted_softmax(logits, weights).astype(float, copy=False)
             total[some] += np.dot(logs, precise_weights)
             sums[:, some] += np.dot(logits.reshape(-1, rows), block.T).reshape(classes, -1, width)

@@ -64,6 +64,10 @@ class Sample:
         """The model, with equal rows collapsed."""
         return self.by_row.collapsed()
 
+    def is_designed(self, options: Options) -> bool:
+        """Say whether sampling weights or clusters inflate the likelihood's noise."""
+        return self.weights.kind == "sample" or options.cov_type == "cluster"
+
     def penalized(self, options: Options) -> Mixture:
         """Return the latter with the priors of a fit's options."""
         return self.mixture.with_priors(options.smoothing, options.coef_prior)

@@ -66,9 +66,9 @@ def fast_e_step(mixture: Mixture, stack: Params, dtype: type) -> Expectation:
     """
     coding = mixture.coding
     eta = coding.coefficients(stack.beta, mixture.measurement.natural(stack.pi))
-    tables = [(member.lean(coding, dtype), runs) for member, runs in mixture.members()]
-    log_numerator, sums = softmax_sums(tables, eta)
-    log_denominator, fitted = mixture.membership.normalizer(stack.beta, dtype)
+    joint_rows, covariate_rows = mixture.fast_rows(dtype)
+    log_numerator, sums = softmax_sums(joint_rows, eta)
+    log_denominator, fitted = mixture.membership.normalizer(stack.beta, covariate_rows)
     llf = log_numerator - log_denominator
     return Expectation(_objective(mixture, stack, llf), *coding.sums(sums), fitted)
 

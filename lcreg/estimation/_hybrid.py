@@ -69,12 +69,11 @@ class Hybrid(Stepper):
 
     def _nested_step(self, runs: Array) -> Params:
         """Finish Algorithm 1's iteration for some runs, with the cycles for beta."""
-        state = self.state
-        sums = ExpectedSums(state.moments[runs], fitted=np.empty(0))  # the cycles find their own
-        beta = self.mixture.membership.m_step(
-            "nested", state.params.beta[runs], sums, dtype=self.dtype
-        )
-        return Params(beta, state.next_pi[runs])
+        beta, moments = self.state.params.beta[runs], self.state.moments[runs]
+        for logit, own in self.mixture.for_runs(runs).memberships():
+            sums = ExpectedSums(moments[own], fitted=np.empty(0))  # the cycles find their own
+            beta[own] = logit.m_step("nested", beta[own], sums, dtype=self.dtype)
+        return Params(beta, self.state.next_pi[runs])
 
     def _leap(self, nested: Array) -> _State:
         """Try the quasi-Newton step for all but the `nested` runs, and learn from it."""

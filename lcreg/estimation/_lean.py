@@ -22,13 +22,16 @@ class LeanCoding:
 
     def __init__(self, membership: Logit, measurement: Family) -> None:
         self._p = membership.width
+        self._few = len(membership.covariates.weights) <= 200  # cheap even in full precision
         small = self._p + len(measurement.totals) <= _MOST_FEATURES
         implied = measurement.implied() if small else None
         self._kept: Any = slice(None) if implied is None else implied[0]
         self._expand = None if implied is None else implied[1]
 
-    def features(self, membership: Logit, measurement: Family, dtype: type) -> Features:
-        """Code the rows of these parts."""
+    def rows(
+        self, membership: Logit, measurement: Family, dtype: type
+    ) -> tuple[Features, Features]:
+        """Code the rows of these parts, and their distinct covariates."""
         p, weights, covariates = self._p, measurement.weights, membership.covariates
         totals = np.r_[
             covariates.x @ covariates.weights, measurement.totals[self._kept], weights.sum()
@@ -41,7 +44,9 @@ class LeanCoding:
             out[-1] = 1
             return out
 
-        return Features(block, weights, totals, dtype)
+        return Features(block, weights, totals, dtype), covariates.features(
+            float if self._few else dtype
+        )
 
     def coefficients(self, beta: Array, natural: Array) -> Array:
         """Return what multiplies the lean features in a class's log joint, (R, S, width)."""

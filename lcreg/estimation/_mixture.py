@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..common._arrays import Array, distinct, row_blocks, stretches
-from ..common._softmax import Features
+from ..common._arrays import Array, distinct, row_blocks
+from ..common._softmax import StackRows
 from ..measurement._family import Family
 from ..membership._logit import Logit
 from ._lean import LeanCoding
 from ._params import Coordinates, Params
 
-_HEAVY_ROWS = 10_000  # from here on, NumPy frees the GIL for long enough that threads pay
+_HEAVY_ROWS = (
+    40_000  # times runs; from here on, NumPy frees the GIL for long enough that threads pay
+)
 _COUNTS_A_ROW = 100  # above this, it is quicker to draw counts than respondents
 
 
@@ -29,7 +31,7 @@ class Mixture:
         self.weights = measurement.weights
         self.n_rows, self.total = len(self.weights), float(self.weights.sum())
         self.has_prior = bool(membership.coef_sd or measurement.smoothing)
-        self._lean: dict[tuple[LeanCoding, type], Features] = {}
+        self._fast_rows: dict[type, tuple[StackRows, StackRows]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Mixture, (self.membership, self.measurement)  # without the features
@@ -148,10 +150,9 @@ class Mixture:
 
     # For speed
 
-    @property
-    def task_kind(self) -> str:
-        """Whether fitting these rows is a "heavy" or a "light" task for `spread`."""
-        return "heavy" if self.n_rows > _HEAVY_ROWS else "light"
+    def task_kind(self, n_starts: int) -> str:
+        """Say whether a fit to these rows is a "heavy" or a "light" task for `spread`."""
+        return "heavy" if self.n_rows * max(n_starts, 4) > _HEAVY_ROWS else "light"
 
     def feature_blocks(self) -> Iterable[tuple[slice, Array]]:
         """Walk over a constant, x and the answers' features. A single block is kept."""
@@ -173,40 +174,23 @@ class Mixture:
         """The coding of the features that the fast E step reads."""
         return LeanCoding(self.membership, self.measurement)
 
-    def lean(self, coding: LeanCoding, dtype: type) -> Features:
-        if (coding, dtype) not in self._lean:
-            self._lean[coding, dtype] = coding.features(self.membership, self.measurement, dtype)
-        return self._lean[coding, dtype]
+    def fast_rows(self, dtype: type) -> tuple[StackRows, StackRows]:
+        """Return the lean features and the covariates, as the fast E step reads them."""
+        if dtype not in self._fast_rows:
+            self._fast_rows[dtype] = self.coding.rows(self.membership, self.measurement, dtype)
+        return self._fast_rows[dtype]
 
-    def members(self) -> list[tuple[Mixture, slice]]:
-        """Say which runs of a stack read which rows."""
-        return [(self, slice(None))]
+    def runs_by_sample(self) -> list[slice]:
+        """Say which runs of a stack read the same rows."""
+        return [slice(None)]
+
+    def memberships(self) -> list[tuple[Logit, slice]]:
+        """Say which runs of a stack read which covariates."""
+        return [(self.membership, slice(None))]
 
     def for_runs(self, runs: Array) -> Mixture:
         """Return the model for some of a stack's runs."""
         return self
-
-
-class Bundle(Mixture):
-    """Samples that differ only in their answers, so that one stack can fit them all.
-
-    Run s reads ``samples[owner[s]]``, with `owner` sorted. Small samples cost mostly the loop's
-    overhead, which they then share. Only the accelerated loop reads a bundle.
-    """
-
-    def __init__(self, like: Mixture, samples: list[Mixture], owner: Array) -> None:
-        super().__init__(like.membership, like.measurement)
-        self.coding = like.coding
-        self._samples, self._owner = samples, owner
-        self._members = [(samples[owner[runs.start]], runs) for runs in stretches(owner)]
-
-    def members(self) -> list[tuple[Mixture, slice]]:
-        """Say which runs of a stack read which rows."""
-        return self._members
-
-    def for_runs(self, runs: Array) -> Mixture:
-        """Return the model for some of a stack's runs."""
-        return Bundle(self, self._samples, self._owner[runs])
 
 
 def draw_classes(nu: Array, rng: np.random.Generator) -> Array:

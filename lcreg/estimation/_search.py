@@ -14,21 +14,46 @@ from ._loop import Run, iterate_one
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
-from ._stages import hopeless_margin, representatives, run_loosely, run_starts
-from ._starts import Mover, random_starts
+from ._stages import LOOSE_TOL, hopeless_margin, representatives, run_loosely, run_starts
+from ._starts import MOVES, Mover, random_starts
 
 Start = tuple[str, Params]  # its origin, and its values
 
 SAME_VALUE = 0.01  # runs that end closer than this have found one mode
-_FIRST_STARTS = 20
-_ROUND_STARTS = 8  # fresh starts in each round, lest the moves stay in one region
-_ROUND_MOVES = 24
+FIRST_STARTS = 20
 _EASY, _FAIR = 0.75, 0.3  # a problem is easy, or fair, if so many random starts reach its best
-_MAX_ROUNDS = 30  # only bounds the time: a search ends when rounds stop gaining
-_MAX_LONG_ROUNDS = 5  # on all rows of a long table, where each is dear
 _LONGEST_RUN = 500  # longer runs creep toward infinite coefficients, where the polish is quicker
-_SUBSAMPLE_ROWS = 20_000  # enough to show a class of 1%
 _SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search. The defaults are `fit`'s."""
+
+    loose_tol: float = LOOSE_TOL
+    moves: int = 24  # in each round
+    easy_moves: int = 12  # in the one round that checks starts that agree
+    kinds: tuple[str, ...] = MOVES
+    fresh: int = 8  # random starts in each round, lest the moves stay in one region
+    rounds: int = 30  # only bounds the time: a search ends when rounds stop gaining
+    long_rounds: int = 5  # on all rows of a long table, where each is dear
+    subsample_rows: int = 20_000  # enough to show a class of 1%
+    rows_a_param: int = 50  # which a subsample needs, lest its modes be its own
+
+
+FULL = Effort()
+# For a number of classes that cannot win. It should still beat 20 random starts.
+BRIEF = Effort(
+    loose_tol=0.01,
+    moves=16,
+    easy_moves=0,
+    kinds=("merge", "split", "merge", "seed"),
+    fresh=0,
+    rounds=1,
+    long_rounds=0,
+    subsample_rows=5000,
+    rows_a_param=20,
+)
 
 
 @dataclass(frozen=True)
@@ -39,10 +64,14 @@ class Search:
     subsample_rows: int = 0
     subsample_starts: int = 0
     subsample_hits: int = 0
+    scatter: float = 0.0  # how far the best fifth of the random starts reach below the best
 
     @property
     def best(self) -> Run:
         return max(self.runs, key=lambda run: run.value)
+
+    def adding(self, runs: list[Run]) -> Search:
+        return replace(self, runs=self.runs + runs)
 
     def replacing(self, old: Run, new: Run) -> Search:
         """Return the search with one run continued or relabelled."""
@@ -56,6 +85,14 @@ def _hits(runs: list[Run]) -> tuple[int, int]:
     return sum(value >= best - SAME_VALUE for value in random), len(random)
 
 
+def _scatter(runs: list[Run]) -> float:
+    random = [run.value for run in runs if run.origin == "random"]
+    with np.errstate(invalid="ignore"):  # failed runs
+        return float(
+            np.nan_to_num(max(run.value for run in runs) - np.quantile(random, 0.8), nan=np.inf)
+        )
+
+
 def _modes(runs: list[Run], count: int) -> list[Run]:
     """Return a run for each of the best few distinct values."""
     modes: list[Run] = []
@@ -65,13 +102,18 @@ def _modes(runs: list[Run], count: int) -> list[Run]:
     return modes[:count]
 
 
-def _run(mixture: Mixture, options: Options, starts: list[Start], runs: list[Run]) -> list[Run]:
+def _run(
+    mixture: Mixture, options: Options, starts: list[Start], runs: list[Run], effort: Effort
+) -> list[Run]:
     """Run labelled starts, giving up early on those that trail the `runs` so far."""
+    if not starts:
+        return []
     best = max((run.value for run in runs), default=-np.inf)
     margin = hopeless_margin(mixture)
     if options.accelerate:
         options = replace(options, maxiter=min(options.maxiter, _LONGEST_RUN))
-    done = run_starts(mixture, options, Params.stack(params for _, params in starts), best, margin)
+    stack = Params.stack(params for _, params in starts)
+    done = run_starts(mixture, options, stack, best, margin, effort.loose_tol)
     return [replace(run, origin=origin) for run, (origin, _) in zip(done, starts, strict=True)]
 
 
@@ -80,11 +122,14 @@ def _random(mixture: Mixture, n_classes: int, count: int, rng: np.random.Generat
     return [("random", stack.take(s)) for s in range(count)]
 
 
-def _moves(mixture: Mixture, runs: list[Run], count: int, rng: np.random.Generator) -> list[Start]:
+def _moves(
+    mixture: Mixture, runs: list[Run], count: int, rng: np.random.Generator, effort: Effort
+) -> list[Start]:
     """Make 40% of the moves from the best mode, and the others from any of the best four."""
     movers = [Mover(mixture, run.params, rng) for run in _modes(runs, 4)]
     return [
-        movers[0 if rng.random() < 0.4 else rng.integers(len(movers))].move(i) for i in range(count)
+        movers[0 if rng.random() < 0.4 else rng.integers(len(movers))].move(i, effort.kinds)
+        for i in range(count)
     ]
 
 
@@ -95,27 +140,29 @@ def _patience(runs: list[Run]) -> int:
 
 
 def _adaptive(
-    mixture: Mixture, options: Options, n_classes: int, rng: np.random.Generator
+    mixture: Mixture, options: Options, n_classes: int, rng: np.random.Generator, effort: Effort
 ) -> list[Run]:
-    runs = _run(mixture, options, _random(mixture, n_classes, _FIRST_STARTS, rng), [])
+    runs = _run(mixture, options, _random(mixture, n_classes, FIRST_STARTS, rng), [], effort)
     idle = 0
-    for _ in range(_MAX_ROUNDS):
+    for _ in range(effort.rounds):
         best = max(run.value for run in runs)
         if idle >= _patience(runs) or best == -np.inf:
             break
         if _patience(runs) == 1:  # the starts agree: a short check will do
-            starts = _moves(mixture, runs, _ROUND_MOVES // 2, rng)
+            starts = _moves(mixture, runs, effort.easy_moves, rng, effort)
         else:
-            starts = _moves(mixture, runs, _ROUND_MOVES, rng)
-            starts += _random(mixture, n_classes, _ROUND_STARTS, rng)
-        runs += _run(mixture, options, starts, runs)
+            starts = _moves(mixture, runs, effort.moves, rng, effort)
+            starts += _random(mixture, n_classes, effort.fresh, rng)
+        runs += _run(mixture, options, starts, runs, effort)
         idle = 0 if max(run.value for run in runs) > best + SAME_VALUE / 2 else idle + 1
     return runs
 
 
-def _subsample(mixture: Mixture, n_classes: int, rng: np.random.Generator) -> Mixture | None:
+def _subsample(
+    mixture: Mixture, n_classes: int, rng: np.random.Generator, effort: Effort
+) -> Mixture | None:
     """Draw rows at random, if the table is so long that a search on them pays."""
-    size = max(_SUBSAMPLE_ROWS, 50 * mixture.n_params(n_classes))
+    size = max(effort.subsample_rows, effort.rows_a_param * mixture.n_params(n_classes))
     if mixture.n_rows <= 3 * size:
         return None
     return mixture.reweighted(rng.multinomial(size, mixture.weights / mixture.total).astype(float))
@@ -136,35 +183,53 @@ def _carried_over(mixture: Mixture, small: Mixture, runs: list[Run]) -> list[Par
 
 
 def _from_subsample(
-    mixture: Mixture, small: Mixture, options: Options, n_classes: int, rng: np.random.Generator
+    mixture: Mixture,
+    small: Mixture,
+    options: Options,
+    n_classes: int,
+    rng: np.random.Generator,
+    effort: Effort,
 ) -> Search:
     """Search a subsample, carry its best modes to all rows, and refine them if it was hard."""
-    trial = _adaptive(small, options, n_classes, rng)
+    trial = _adaptive(small, options, n_classes, rng, effort)
     hits, starts = _hits(trial)
     easy = hits >= _FAIR * starts
     modes = _modes(trial, 2 if easy else 4)
     modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
     runs = _run(
-        mixture, options, [("subsample", x) for x in _carried_over(mixture, small, modes)], []
+        mixture,
+        options,
+        [("subsample", x) for x in _carried_over(mixture, small, modes)],
+        [],
+        effort,
     )
-    for _ in range(0 if easy else _MAX_LONG_ROUNDS):
+    for _ in range(0 if easy else effort.long_rounds):
         best = max(run.value for run in runs)
-        runs += _run(mixture, options, _moves(mixture, runs, _ROUND_MOVES // 3, rng), runs)
+        runs += _run(
+            mixture, options, _moves(mixture, runs, effort.moves // 3, rng, effort), runs, effort
+        )
         if max(run.value for run in runs) <= best + SAME_VALUE:
             break
-    return Search(runs, round(small.total), starts, hits)
+    return Search(runs, round(small.total), starts, hits, _scatter(trial))
 
 
-def search(mixture: Mixture, options: Options, n_classes: int, rng: np.random.Generator) -> Search:
+def search(
+    mixture: Mixture,
+    options: Options,
+    n_classes: int,
+    rng: np.random.Generator,
+    effort: Effort = FULL,
+) -> Search:
     """Run exactly `n_starts` random starts to convergence or, with None, search adaptively."""
     n_starts = options.n_starts
     if n_classes == 1:
         return Search(run_starts(mixture, options, random_starts(mixture, 1, n_starts or 1, rng)))
-    small = _subsample(mixture, n_classes, rng) if options.accelerate else None
+    small = _subsample(mixture, n_classes, rng, effort) if options.accelerate else None
     if n_starts is None:
         if small is None:
-            return Search(_adaptive(mixture, options, n_classes, rng))
-        return _from_subsample(mixture, small, options, n_classes, rng)
+            runs = _adaptive(mixture, options, n_classes, rng, effort)
+            return Search(runs, scatter=_scatter(runs))
+        return _from_subsample(mixture, small, options, n_classes, rng, effort)
     stack = random_starts(mixture, n_classes, n_starts, rng)
     if small is None:
         return Search(run_starts(mixture, options, stack))
@@ -176,16 +241,21 @@ def search(mixture: Mixture, options: Options, n_classes: int, rng: np.random.Ge
 
 
 def from_smaller(
-    mixture: Mixture, options: Options, found: Search, smaller: Run, rng: np.random.Generator
+    mixture: Mixture,
+    options: Options,
+    found: Search,
+    smaller: Run,
+    rng: np.random.Generator,
+    effort: Effort,
 ) -> Search:
     """Add runs from splits of a fit with fewer classes, so that the best is no worse than it."""
+    options = options if options.accelerate else Options()  # only a monotone run stays above
     n_classes, mover = found.best.params.n_classes, Mover(mixture, smaller.params, rng)
-    parents = np.arange(smaller.params.n_classes).repeat(
-        2 if mixture.n_rows < 3 * _SUBSAMPLE_ROWS else 1
-    )
+    is_long = mixture.n_rows >= 3 * effort.subsample_rows
+    parents = np.arange(smaller.params.n_classes).repeat(1 if is_long else 2)
     starts = [("smaller fit", mover.grown(n_classes, int(parent))) for parent in parents]
-    runs = _run(mixture, options, starts, found.runs)
+    runs = _run(mixture, options, starts, found.runs, effort)
     if max(run.value for run in found.runs + runs) < smaller.value:
         run = iterate_one(mixture, options, mover.embedded(n_classes))
         runs.append(replace(run, origin="smaller fit"))
-    return replace(found, runs=found.runs + runs)
+    return found.adding(runs)

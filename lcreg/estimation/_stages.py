@@ -26,7 +26,8 @@ def _batches(mixture: Mixture, stack: Params) -> list[Array]:
     """Cut a stack's runs into tasks. Wide ones are fast; an even number fills the cores."""
     runs, classes = stack.n_runs, stack.n_classes
     pairs = min(runs * classes * mixture.n_rows / _BATCH_LOGITS, max(1, runs // 10))
-    for_speed = 1 if pairs < 0.5 else 2 * math.ceil(pairs)
+    is_bundle = len(mixture.runs_by_sample()) > 1  # which is one task already
+    for_speed = 1 if pairs < 0.5 or is_bundle else 2 * math.ceil(pairs)
     # A run holds its logits, and about 30 copies of its parameters.
     numbers = max(runs * classes * len(mixture.membership.covariates.weights), 30 * stack.size)
     for_memory = math.ceil(max(numbers / _BATCH_NUMBERS, runs / _BATCH_RUNS))
@@ -53,11 +54,13 @@ def _run_all(
     return [run for batch in spread(iterate, tasks) for run in batch]
 
 
-def run_loosely(mixture: Mixture, options: Options, stack: Params) -> list[Run]:
+def run_loosely(
+    mixture: Mixture, options: Options, stack: Params, loose_tol: float = LOOSE_TOL
+) -> list[Run]:
     """Run to a loose tolerance, in single precision where that is faster."""
     single = options.accelerate and mixture.n_rows >= _SINGLE_PRECISION_ROWS
     noise = single * 1e-5 * float(np.linalg.norm(mixture.weights))  # of the llf in float32
-    options = replace(options, tol=max(options.tol, LOOSE_TOL, noise))
+    options = replace(options, tol=max(options.tol, loose_tol, noise))
     return _run_all(mixture, options, stack, np.float32 if single else float)
 
 
@@ -73,7 +76,7 @@ def representatives(mixture: Mixture, runs: list[Run]) -> Array:
         code = mixture.encode(Params(beta / 2, stack.pi))  # beta is the slower to settle
     by_size = np.argsort(log_odds, axis=1)[..., None]
     code = np.take_along_axis(code, by_size, axis=1).reshape(len(runs), -1)
-    for _, own in mixture.members():
+    for own in mixture.runs_by_sample():
         left = np.array([i for i in chosen[own] if runs[i].converged], dtype=int)
         left = left[np.argsort(-values[left], kind="stable")]
         while len(left) > 1:
@@ -91,18 +94,26 @@ def hopeless_margin(mixture: Mixture) -> float:
 
 
 def run_starts(
-    mixture: Mixture, options: Options, stack: Params, best: float = -np.inf, margin: float = np.inf
+    mixture: Mixture,
+    options: Options,
+    stack: Params,
+    best: float = -np.inf,
+    margin: float = np.inf,
+    loose_tol: float = LOOSE_TOL,
 ) -> list[Run]:
     """Run starts to convergence, spread over the workers.
 
     A run is abandoned, unconverged, if at the loose tolerance it trails `best`, or the best
-    of the stack, by more than `margin`.
+    on its rows, by more than `margin`.
     """
     if not options.accelerate and margin == np.inf:
         return _run_all(mixture, options, stack)
-    runs = run_loosely(mixture, options, stack)
+    runs = run_loosely(mixture, options, stack, loose_tol)
     values, chosen = np.array([run.value for run in runs]), representatives(mixture, runs)
-    hopeful = np.unique(chosen[values > max(best, values.max()) - margin])
+    leading = np.empty(len(runs))
+    for own in mixture.runs_by_sample():
+        leading[own] = max(best, values[own].max())
+    hopeful = np.unique(chosen[(values >= leading - margin) & (values > -np.inf)])
     later = {}
     if len(hopeful):
         stack = Params.stack(runs[i].params for i in hopeful)

@@ -14,6 +14,8 @@ from ._estep import classify
 from ._mixture import Mixture
 from ._params import Params
 
+MOVES = ("split", "jitter", "merge", "seed", "jitter", "tilt")
+
 
 def random_starts(mixture: Mixture, n_classes: int, count: int, rng: np.random.Generator) -> Params:
     """Scatter pi around the pooled fit, some starts mildly and some widely.
@@ -33,12 +35,11 @@ class Mover:
         self._mixture, self._fitted, self._rng = mixture, fitted, rng
         self._membership, self._measurement = mixture.membership, mixture.measurement
         self._shares = np.maximum(self._membership.shares(fitted.beta), 1e-4)
-        self._kinds = ["split", "jitter", "merge", "seed", "jitter"]
-        self._kinds += ["tilt"] * self._membership.varies
 
-    def move(self, turn: int) -> tuple[str, Params]:
+    def move(self, turn: int, kinds: tuple[str, ...] = MOVES) -> tuple[str, Params]:
         """Return a start with as many classes, and its kind. The kinds take turns."""
-        kind = self._kinds[turn % len(self._kinds)]
+        usable = [kind for kind in kinds if kind != "tilt" or self._membership.varies]
+        kind = usable[turn % len(usable)]
         return kind, self._mixture.relabelled(self._moved(kind))
 
     def grown(self, n_classes: int, parent: int) -> Params:

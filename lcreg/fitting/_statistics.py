@@ -16,7 +16,8 @@ from ..inference._survey import score_variance
 from ._averages import Average, AverageErrors
 from ._record import Fit, Statistics
 
-CRITERIA = ("aic", "bic", "sabic", "caic", "icl")
+CRITERIA = ("aic", "bic", "sabic", "caic", "icl")  # those of a fit's summary
+ALL_CRITERIA = (*CRITERIA, "dbic", "awe")
 
 
 @one_blas_thread()
@@ -73,18 +74,27 @@ def _design_effect(fit: Fit) -> float:
     return float((inverse * actual / units / units[:, None]).sum() / rank) if rank else 1.0
 
 
+def plain_penalty(criterion: str, n: float) -> float:
+    """Return what a criterion other than DBIC charges for each parameter, on n rows."""
+    others: dict[str, float] = {
+        "aic": 2,
+        "sabic": np.log((n + 2) / 24),
+        "caic": np.log(n) + 1,
+        "awe": 2 * np.log(n) + 3,
+    }
+    return float(others[criterion] if criterion in others else np.log(n))
+
+
 def penalty(fit: Fit, criterion: str) -> float:
     """Return what a criterion charges for each parameter."""
-    n = fit.sample.nobs
     if criterion == "dbic":
-        return float(design_effect(fit) * np.log(n / design_effect(fit)))
-    others: dict[str, float] = {"aic": 2, "sabic": np.log((n + 2) / 24), "caic": np.log(n) + 1}
-    return float(others[criterion] if criterion in others else np.log(n))
+        return float(design_effect(fit) * np.log(fit.sample.nobs / design_effect(fit)))
+    return plain_penalty(criterion, fit.sample.nobs)
 
 
 def figure(fit: Fit, name: str) -> float:
     """Return a figure of fit, by its name in the results."""
-    if name in (*CRITERIA, "dbic"):
+    if name in ALL_CRITERIA:
         entropy = statistics_of(fit).entropy_sum if name == "icl" else 0
         return -2 * fit.llf + fit.k_params * penalty(fit, name) + 2 * entropy
     if name == "entropy":

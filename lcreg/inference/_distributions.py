@@ -135,10 +135,12 @@ def _upper_tail(x: float, weights: Array, df: Array) -> float:
     top = 0.5 / weights.max() if weights.max() > 0 else (df.sum() + 2) / -x
 
     def log_integrand(s: Array) -> Array:
-        return -0.5 * np.log(1 - 2 * s[:, None] * weights) @ df - s * x - np.log(s)
+        terms = 1 - 2 * s[:, None] * weights
+        logs = np.log(np.abs(terms)) @ df + 1j * (np.angle(terms) @ df)  # a complex log is slow
+        return -0.5 * logs - s * x - np.log(s)
 
     grid = top / (1 + np.exp(np.linspace(-15, 15, 121)))
-    saddle = grid[log_integrand(grid).argmin()]
+    saddle = grid[log_integrand(grid).real.argmin()]
     lean = 0.3 * np.sign(x) + 1j
     u, step = np.linspace(-20, 20, 801, retstep=True)
     t = saddle * np.exp(u)

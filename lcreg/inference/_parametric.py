@@ -12,15 +12,13 @@ import numpy as np
 from ..common._arrays import Array
 from ..common._checks import generator, job_count, repeats, require_drawable
 from ..common._parallel import spread, workers
+from ..estimation._bundle import best_of_each, bundled
 from ..estimation._loop import Run
-from ..estimation._mixture import Bundle, Mixture
+from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
-from ..estimation._stages import run_starts
 from ..estimation._starts import random_starts
 
-# One stack takes so many samples, unless their rows or its parameters would outgrow the cache.
-_BUNDLE_SAMPLES, _BUNDLE_ROWS, _BUNDLE_NUMBERS = 25, 40_000, 400_000
 REFIT_STARTS = 4  # the truth is one of them, and is nearly always enough
 
 Rng = np.random.Generator
@@ -68,16 +66,6 @@ def require_drawable_sample(mixture: Mixture, n_classes: int) -> None:
     )
 
 
-def best_of_each(
-    like: Mixture, samples: list[Mixture], options: Options, starts: list[Params]
-) -> list[Run]:
-    """Run each sample from its own stack of starts, all in one stack."""
-    size = starts[0].n_runs
-    bundle = Bundle(like, samples, np.repeat(np.arange(len(samples)), size))
-    runs = run_starts(bundle, options, Params.concatenate(starts))
-    return [max(runs[i : i + size], key=lambda run: run.value) for i in range(0, len(runs), size)]
-
-
 def refitted(
     like: Mixture, truth: Params, options: Options, samples: list[Mixture], rngs: list[Rng]
 ) -> list[Run]:
@@ -96,16 +84,15 @@ def _on_draws(
 
 
 def over_draws(
-    function: Callable[..., Array], mixture: Mixture, truth: Params, seeds: Array, numbers: int
+    function: Callable[..., Array], mixture: Mixture, truth: Params, seeds: Array, n_starts: int
 ) -> Array:
     """Call ``function(mixture, truth, samples, rngs)`` on bundles of a sample for each seed.
 
-    `numbers` counts the parameters of all of one sample's starts.
+    Each sample will be given `n_starts` starts.
     """
-    fitting = min(_BUNDLE_ROWS // _most_rows(mixture), _BUNDLE_NUMBERS // numbers)
-    size = max(1, min(_BUNDLE_SAMPLES, fitting))
-    tasks = [(function, mixture, truth, seeds[i : i + size]) for i in range(0, len(seeds), size)]
-    return np.concatenate(spread(_on_draws, tasks, mixture.task_kind))
+    bundles = bundled(seeds, _most_rows(mixture), n_starts, truth)
+    tasks = [(function, mixture, truth, some) for some in bundles]
+    return np.concatenate(spread(_on_draws, tasks, mixture.task_kind(n_starts)))
 
 
 def _statistics(
@@ -124,9 +111,9 @@ def statistic_pvalues(
 ) -> Array:
     """Rank ``statistic(mixture, params)`` among its values on refitted draws."""
     require_drawable_sample(mixture, params.n_classes)
-    function, numbers = partial(_statistics, statistic), REFIT_STARTS * params.size
+    function = partial(_statistics, statistic)
     with workers(replicates.n_jobs, replicates.disp, "Bootstrap"):
-        drawn = over_draws(function, mixture, params, replicates.seeds, numbers)
+        drawn = over_draws(function, mixture, params, replicates.seeds, REFIT_STARTS)
     return bootstrap_pvalue(statistic(mixture, params), drawn)
 
 

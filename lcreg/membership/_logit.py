@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..common._arrays import Array, distinct, log_softmax, softmax
-from ..common._softmax import softmax_sums
+from ..common._softmax import StackRows, softmax_sums
 from . import _updates
 from ._covariates import Covariates
 from ._prior import SlopePrior
@@ -109,12 +109,10 @@ class Logit:
         """Average nu over the rows, (R,)."""
         return self.probs(beta) @ self.covariates.weights / self.covariates.weights.sum()
 
-    def normalizer(self, beta: Array, dtype: type = float) -> tuple[Array, Array]:
+    def normalizer(self, beta: Array, rows: StackRows | None = None) -> tuple[Array, Array]:
         """Sum over the rows the log of nu's denominator (S,), and nu times x (S, R, P)."""
-        few = len(self.covariates.weights) <= 200  # so few cost nothing in full precision
-        features = self.covariates.features(float if few else dtype)
-        total, fitted = softmax_sums([(features, slice(None))], beta.transpose(1, 0, 2))
-        return total, fitted.transpose(1, 0, 2)
+        total, fitted = softmax_sums(rows or self.covariates.features(float), beta.swapaxes(0, 1))
+        return total, fitted.swapaxes(0, 1)
 
     # The M step and the derivatives
 

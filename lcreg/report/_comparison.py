@@ -14,6 +14,24 @@ def _cell(value: float, digits: int = 3) -> str:
     return "" if np.isnan(value) else number(value, digits)
 
 
+def _odds(value: float) -> str:
+    return "<0.001" if value < 0.001 else ">1000" if value > 1000 else _cell(value)
+
+
+def _evidence(table: pd.DataFrame, labels: list[str]) -> Panel:
+    best = table["awe"].idxmin()
+    rows = [
+        [
+            label,
+            _cell(row["awe"], 2) + ("*" if n == best else " "),
+            _odds(row["bayes_factor"]),
+            _odds(row["model_prob"]),
+        ]
+        for label, (n, row) in zip(labels, table.iterrows(), strict=True)
+    ]
+    return Panel("Weight of evidence", ["R", "AWE ", "Bayes factor", "Probability"], rows)
+
+
 def summarize_comparison(
     table: pd.DataFrame, shown: tuple[str, ...], notes: Iterable[str]
 ) -> Summary:
@@ -32,14 +50,26 @@ def summarize_comparison(
             [label, _cell(row["k_params"], 0), "failed" if failed else _cell(row["llf"]), *marked]
         )
         hits = "" if failed else f"{row['n_best']:.0f} of {row['n_starts']:.0f}"
-        own = [_cell(row["entropy"]), _cell(row["smallest_share"]), row["converged"], hits]
+        effort = "" if failed else "full" if row["full_search"] else "brief"
+        own = [_cell(row["entropy"]), _cell(row["smallest_share"]), row["converged"], effort, hits]
         quality.append([label, *own, *(_cell(row[key]) for key in tests)])
     said = ["* marks the best (lowest) value of each criterion."]
     if "dbic" in shown:
         said = [
             "* marks the best (lowest) DBIC, the BIC adjusted for the weights and clusters. The "
-            "other criteria ignore these, and tend to choose too many classes."
+            "other criteria ignore these, and tend to choose too many classes. So would the "
+            "Bayes factors and the models' probabilities, which are withheld."
         ]
+    if table["model_prob"].notna().any():
+        said.append(
+            "The Bayes factor is for a row against the row below. Like the probability of each "
+            "model among these, it is approximated from BIC."
+        )
+    if not table["full_search"][table["llf"].notna()].all():
+        said.append(
+            "A brief search was made where the model could not win by BIC or SABIC, so its "
+            "log-likelihood may be a little short. Pass full_search=True to choose by AIC."
+        )
     if not table["identified"][table["llf"].notna()].all():
         said.append("? marks a fit that is not identified, or has infinite estimates.")
     if tests:
@@ -49,15 +79,18 @@ def summarize_comparison(
             "Its VLMR p-value is only approximate, and rejects a true model far too often, so it "
             f"is not printed; table['vlmr_pvalue'] has it, to compare with Mplus.{advice}"
         )
-    if rare := [str(n) for n in table.index[(table["n_best"] <= 1) & (table.index > 1)]]:
+    doubtful = (table["n_best"] <= 1) & (table.index > 1) & table["full_search"]
+    if rare := [str(n) for n in table.index[doubtful]]:
         said.append(
             f"With {', '.join(rare)} classes, fewer than two independent starts reached the best "
             "value. Refit with another rng or more n_starts, and check that it returns."
         )
     title = f"Models with R classes, compared on {count(table['nobs'].max())} rows"
-    second = ["R", "Entropy", "Smallest", "Converged", "Starts at best", *tests.values()]
+    second = ["R", "Entropy", "Smallest", "Converged", "Search", "Starts at best", *tests.values()]
     panels = [
         Panel(title, ["R", "Params", "Log-Lik.", *(f"{x.upper()} " for x in shown)], criteria),
         Panel("Classification, replication and tests", second, quality),
     ]
+    if "dbic" not in shown:
+        panels.append(_evidence(table, [row[0] for row in criteria]))
     return Summary(panels, [*said, *notes])

@@ -61,7 +61,7 @@ def in_r(work, seed, code):
         done = subprocess.run(
             ["Rscript", "-e", script], cwd=folder, capture_output=True, check=True
         )
-    return tuple(map(float, done.stdout.split()))
+    return tuple(map(float, done.stdout.splitlines()[-1].split()))  # after any alerts
 
 
 def polca_parallel(work, starts, seed):
@@ -149,7 +149,7 @@ def whole_fits(peers, repeats, limit):
 def one_pass(table, stack, dtype):
     """Time an accelerated iteration, and its two matrix products alone, on one core."""
     stepper = Hybrid(table, Options(), stack, dtype, far=False)
-    blocks = [block for block, _, _ in table.lean(table.coding, dtype).blocks()]
+    blocks = [block for block, _, _ in table.fast_rows(dtype)[0].blocks()]
     slopes = np.ones((stack.n_runs * stack.n_classes, len(blocks[0])), dtype=dtype)
     with threadpool_limits(1), np.errstate(all="ignore"):
         whole = np.median(timeit.repeat(stepper.step, number=1, repeat=9))
@@ -198,9 +198,28 @@ def bootstrap_test(peers, repeats):
     print_table(rows)
 
 
+def comparison(peers, repeats):
+    """Time the default comparison against the peer's 20 starts for each R."""
+    work, rows = synthetic(5000, [4] * 16, 5, 5, 4.0), []
+    fits = "t <- system.time(l <- sapply(1:8, function(r) fit(r, 20)$llik))[3]"
+    for seed in range(repeats):
+        began = time.perf_counter()
+        llf = compare_classes(work.model(), range(1, 9), rng=seed, disp=False).table["llf"]
+        mine = time.perf_counter() - began
+        rows.append({"seed": seed, "lcreg": f"{mine:.2f} s"})
+        if "poLCAParallel" in peers:
+            theirs, *their_llf = in_r(work, seed, f"{fits}; cat(t, sprintf('%.4f', l))")
+            rows[-1] |= {
+                "poLCAParallel": f"{theirs:.1f} s",
+                "ratio": f"{theirs / mine:.1f}",
+                "our llf less theirs, R = 1..8": " ".join(f"{x:.1f}" for x in llf - their_llf),
+            }
+    print_table(rows)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["fits", "passes", "blrt"])
+    parser.add_argument("--parts", nargs="+", default=["fits", "passes", "blrt", "compare"])
     parser.add_argument("--peers", nargs="*", default=["poLCAParallel", "polca", "StepMix"])
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--limit", type=float, default=60, help="seconds allowed to a slow peer")
@@ -212,3 +231,5 @@ if __name__ == "__main__":
         passes()
     if "blrt" in options.parts:
         bootstrap_test(found, options.repeats)
+    if "compare" in options.parts:
+        comparison(found, options.repeats)
