@@ -16,7 +16,7 @@ from ._params import Params
 
 LOOSE_TOL = 1e-3  # tells modes apart, at a fraction of the iterations
 _SINGLE_PRECISION_ROWS = 200  # with fewer, the loop's overhead hides what float32 saves
-_BATCH_LOGITS = 1_000_000  # a task's work an iteration, below which threads fight over the GIL
+_BATCH_LOGITS = 4_000_000  # a task's work an iteration; with less, halving each pass is faster
 _BATCH_NUMBERS = 1.2e7  # in one of a task's arrays: 100 MB
 _BATCH_RUNS = 512  # a wider stack is no faster
 _SAME_PARAMS = 0.015  # in encoded coordinates; distinct modes lie further apart
