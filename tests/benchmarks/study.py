@@ -122,14 +122,19 @@ def table_fit(case):
     yield "chi-square", rejects(found["chi2"])
 
 
+def own_seed(case):
+    """With the default seed, all samples would share one bootstrap's chance error."""
+    return int(1e9 * abs(case.data["x"].iloc[0]))
+
+
 def bootstraps(case):
     res = fitted(case, "~ x + g", n_starts=4)
-    limits = res.bootstrap(200, n_starts=1, n_jobs=1).conf_int()
+    limits = res.bootstrap(200, n_starts=1, rng=own_seed(case), n_jobs=1).conf_int()
     yield "bootstrap intervals", slope_misses(case, limits, ["Intercept", "x", "g"])
     few = fitted(case, "~ x", FEW_ITEMS, n_starts=4)
     for name, test in (
-        ("G2", lambda: few.goodness_of_fit(19, n_jobs=1).table),
-        ("residuals", lambda: few.bivariate_residuals(19, n_jobs=1)),
+        ("G2", lambda: few.goodness_of_fit(19, rng=own_seed(case), n_jobs=1).table),
+        ("residuals", lambda: few.bivariate_residuals(19, rng=own_seed(case), n_jobs=1)),
     ):
         yield f"bootstrap of {name}", refused(lambda test=test: rejects(test()["boot_pvalue"]))
 
@@ -139,7 +144,9 @@ def choice(case):
     model, counts = case.model("~ x", rows=slice(600)), [case.n_classes, case.n_classes + 1]
     if case.fit_options:  # where the tests are withheld, all rows are cheap
         model = case.model("~ x")
-    table = compare_classes(model, counts, n_boot=19, n_jobs=1, **case.fit_options).table
+    table = compare_classes(
+        model, counts, n_boot=19, rng=own_seed(case), n_jobs=1, **case.fit_options
+    ).table
     yield "bootstrap test of R", rejects(table["blrt_pvalue"].iloc[1])
     yield "VLMR (not printed)", rejects(table["vlmr_pvalue"].iloc[1])
     yield "`dbic` adds a class", [table["dbic"].diff().iloc[1] < 0]
