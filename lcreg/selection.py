@@ -204,10 +204,10 @@ def compare_classes(
     """Fit a model with several numbers of classes, on the same rows, and compare them.
 
     A number of classes that could win by BIC or SABIC gets the search of `fit`, and the others a
-    brief one. Fits also start from splits of the one before, so the log-likelihood never falls as
-    classes are added. With `n_boot`, each is tested against the one before by the parametric
-    bootstrap. The Vuong-Lo-Mendell-Rubin test rejects too often, so it is in the table but not
-    in the summary.
+    brief one. Fits also start from splits of the one before, so with a constant in the design the
+    log-likelihood never falls as classes are added. With `n_boot`, each is tested against the one
+    before by the parametric bootstrap. The Vuong-Lo-Mendell-Rubin test rejects too often, so it is
+    in the table but not in the summary.
 
     Parameters
     ----------
@@ -218,7 +218,8 @@ def compare_classes(
     n_boot : int
         Replicates of the bootstrap likelihood-ratio test; 99 or more are usual.
     full_search : bool
-        Give every number of classes the search of `fit`. So does `n_starts`.
+        Give every number of classes the search of `fit`. So does `n_boot`; `n_starts` gives
+        each that many starts.
     **fit_options
         Options of :meth:`LCRegression.fit`. `n_starts` applies to each replicate too.
 
@@ -250,7 +251,7 @@ def compare_classes(
         rng = generator(rng).integers(2**63)
     searches = Searches(sample, options, rng)
     with workers(replicates.n_jobs, disp, "Comparing"):
-        if full_search or options.n_starts or not options.accelerate:
+        if full_search or n_boot or options.n_starts or not options.accelerate:
             searches.fully(counts)
         else:
             searches.as_needed(counts)
@@ -282,6 +283,11 @@ def compare_classes(
     )
     table = table.join(_evidence(table["bic"] * (np.nan if sample.is_designed(options) else 1)))
     table["full_search"] = [n in results and n not in searches.brief for n in counts]
+    if not sample.has_constant:
+        notes.append(
+            "Without a constant, a model need not be nested in the next, so the log-likelihood "
+            "can fall as classes are added. A negative likelihood ratio counts as 0."
+        )
     if ratios:
         notes.append(
             f"BLRT is the parametric bootstrap test, from {n_boot} replicates. The data and the "

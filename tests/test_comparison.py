@@ -135,3 +135,34 @@ def test_bundles_change_no_replicate(make, monkeypatch, options):
     alone = res.bootstrap(6, n_starts=2)
     for key in ("coefs", "item_probs"):
         assert_allclose(together.replicates[key], alone.replicates[key], atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+def test_a_fit_grown_from_the_smaller_one_ends_by_its_own_method(make):
+    options = {"method": "em-mm", "accelerate": False, "n_starts": 1, "maxiter": 3}
+    res = compare_classes(make(), [2, 3], **options).results[3]
+    assert res.starts.loc[res.starts["llf"].idxmax(), "origin"] == "smaller fit"
+    assert list(res.mle_retvals["steps"]) == ["em-mm"]
+    assert res.mle_retvals["iterations"] <= 3
+
+
+def test_without_a_constant_the_summary_says_that_the_llf_can_fall(make):
+    for formula, said in (("~ x - 1", True), ("~ g - 1", False)):
+        notes = compare_classes(make(formula), [1, 2], n_starts=1).notes
+        assert any("can fall" in note for note in notes) == said
+
+
+def test_the_bootstrap_test_finds_each_ratio_under_large_frequency_weights(monkeypatch):
+    work = workloads.synthetic(600, [2] * 6, 2, seed=3)
+    work.data["f"] = 10_000
+
+    def ratios():
+        model = work.model(freq_weights="f")
+        return compare_classes(model, [2, 3], n_boot=12, n_starts=8, n_jobs=1).blrt_statistics[3]
+
+    def to_the_end(mixture, options, stack, run=_bundle.run_starts, **_):
+        return run(mixture, options, stack)
+
+    found = ratios()
+    monkeypatch.setattr(_bundle, "run_starts", to_the_end)
+    assert_allclose(found, ratios(), atol=0.1)

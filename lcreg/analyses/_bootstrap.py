@@ -24,7 +24,6 @@ from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
 from ..estimation._polish import polish
-from ..estimation._stages import hopeless_margin
 from ..estimation._starts import random_starts
 from ..fitting._record import Fit
 from ..fitting._statistics import statistics_of
@@ -167,7 +166,7 @@ def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
         Params.concatenate([warm, random_starts(sample, n_classes, more, rng)])
         for sample, rng in zip(samples, rngs, strict=True)
     ]
-    runs = best_of_each(plan.collapsed, samples, _REFIT, starts, hopeless_margin(plan.mixture))
+    runs = best_of_each(plan.collapsed, samples, _REFIT, starts)
     return [_estimate(plan, *own) for own in zip(factors, samples, runs, strict=True)]
 
 

@@ -16,7 +16,6 @@ from ..estimation._derivatives import blocks
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
-from ..estimation._stages import LOOSE_TOL
 from ..estimation._starts import Mover, random_starts
 from ..fitting._record import Fit
 from ..inference._parametric import Rng, over_draws, refitted
@@ -59,7 +58,7 @@ def _ratios(
     rngs: list[Rng],
 ) -> Array:
     """Fit both models to each sample, with a fixed effort."""
-    options = Options(n_starts=n_starts, tol=LOOSE_TOL)  # a statistic is only ranked
+    options = Options(n_starts=n_starts, tol=1e-4)  # a statistic is only ranked
     small = refitted(like, truth, options, samples, rngs)
     count = n_starts or _LARGER_STARTS
     splits, starts = math.ceil(count / 4), []

@@ -14,7 +14,7 @@ from ._loop import Run
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
-from ._stages import run_starts
+from ._stages import hopeless_margin, run_starts
 
 # One stack takes so many runs, unless their features or their parameters would outgrow the cache.
 _MOST_RUNS, _MOST_FEATURES, _MOST_PARAMS = 1000, 5_000_000, 400_000
@@ -73,14 +73,10 @@ def best_of_each(
     samples: list[Mixture],
     options: Options,
     starts: list[Params],
-    margin: float = 0,
 ) -> list[Run]:
-    """Run each sample from its own stack of starts, all in one stack.
-
-    Only the runs that end the loose stage within `margin` of their sample's best go on.
-    """
+    """Run each sample from its own stack of starts, all in one stack."""
     size = starts[0].n_runs
     owner = np.repeat(np.arange(len(samples)), size)
     bundle = Bundle(like, samples, owner) if len(samples) > 1 else samples[0]
-    runs = run_starts(bundle, options, Params.concatenate(starts), margin=margin)
+    runs = run_starts(bundle, options, Params.concatenate(starts), margin=hopeless_margin(like))
     return [max(runs[i : i + size], key=lambda run: run.value) for i in range(0, len(runs), size)]

@@ -14,7 +14,7 @@ from ._optimizers import optimize
 from ._options import OPTIMIZERS, Options
 from ._params import Params
 from ._polish import polish
-from ._search import Search, search
+from ._search import FULL, Search, from_smaller, search
 from ._stages import LOOSE_TOL
 
 GIVEN = "start_params"  # the origin of a run from the user's values
@@ -42,6 +42,23 @@ def maximize(
     if run.iterations:  # the accelerated loop sets out with pi off the boundary
         run.history[0] = gradient_at(mixture, start).objective
     return polished(mixture, options, Search([replace(run, origin=GIVEN)]))
+
+
+def maximize_from_smaller(
+    mixture: Mixture, options: Options, found: Search, smaller: Run, rng: np.random.Generator
+) -> Search:
+    """Add runs from a fit with fewer classes. If one wins, finish it as `maximize` would."""
+    # Only a monotone run is sure to stay above the smaller fit.
+    more = from_smaller(
+        mixture, options if options.accelerate else Options(), found, smaller, rng, FULL
+    )
+    if options.accelerate:
+        return more if more.best is found.best else polished(mixture, options, more)
+    if more.best is found.best:
+        return found
+    start = more.best.params  # from which the method that the fit names must still run
+    run = maximize(mixture, options, start.n_classes, rng, start).best
+    return found.adding([replace(run, origin=more.best.origin)])
 
 
 def polished(mixture: Mixture, options: Options, found: Search) -> Search:

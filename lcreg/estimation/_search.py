@@ -86,11 +86,9 @@ def _hits(runs: list[Run]) -> tuple[int, int]:
 
 
 def _scatter(runs: list[Run]) -> float:
-    random = [run.value for run in runs if run.origin == "random"]
-    with np.errstate(invalid="ignore"):  # failed runs
-        return float(
-            np.nan_to_num(max(run.value for run in runs) - np.quantile(random, 0.8), nan=np.inf)
-        )
+    random = sorted(run.value for run in runs if run.origin == "random")
+    good = random[-1 - len(random) // 5]
+    return max(run.value for run in runs) - good if good > -np.inf else np.inf
 
 
 def _modes(runs: list[Run], count: int) -> list[Run]:
@@ -196,18 +194,12 @@ def _from_subsample(
     easy = hits >= _FAIR * starts
     modes = _modes(trial, 2 if easy else 4)
     modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
-    runs = _run(
-        mixture,
-        options,
-        [("subsample", x) for x in _carried_over(mixture, small, modes)],
-        [],
-        effort,
-    )
+    carried = [("subsample", x) for x in _carried_over(mixture, small, modes)]
+    runs = _run(mixture, options, carried, [], effort)
     for _ in range(0 if easy else effort.long_rounds):
         best = max(run.value for run in runs)
-        runs += _run(
-            mixture, options, _moves(mixture, runs, effort.moves // 3, rng, effort), runs, effort
-        )
+        moves = _moves(mixture, runs, effort.moves // 3, rng, effort)
+        runs += _run(mixture, options, moves, runs, effort)
         if max(run.value for run in runs) <= best + SAME_VALUE:
             break
     return Search(runs, round(small.total), starts, hits, _scatter(trial))
@@ -249,7 +241,6 @@ def from_smaller(
     effort: Effort,
 ) -> Search:
     """Add runs from splits of a fit with fewer classes, so that the best is no worse than it."""
-    options = options if options.accelerate else Options()  # only a monotone run stays above
     n_classes, mover = found.best.params.n_classes, Mover(mixture, smaller.params, rng)
     is_long = mixture.n_rows >= 3 * effort.subsample_rows
     parents = np.arange(smaller.params.n_classes).repeat(1 if is_long else 2)

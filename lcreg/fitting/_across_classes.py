@@ -11,9 +11,9 @@ import numpy as np
 from ..common._checks import generator
 from ..common._parallel import spread
 from ..data._sample import Sample
-from ..estimation._maximize import maximize, polished
+from ..estimation._maximize import maximize, maximize_from_smaller, polished
 from ..estimation._options import Options
-from ..estimation._search import BRIEF, FIRST_STARTS, FULL, SAME_VALUE, Search, from_smaller, search
+from ..estimation._search import BRIEF, FIRST_STARTS, SAME_VALUE, Search, from_smaller, search
 from ._statistics import plain_penalty
 
 FAILURES = (ValueError, ArithmeticError, MemoryError, np.linalg.LinAlgError)
@@ -88,11 +88,11 @@ class Searches:
     def _grow(self, n: int) -> None:
         """Start also from the next smaller fit."""
         if n in self.found and (below := self._below(n)):
-            effort, rng = BRIEF if n in self.brief else FULL, generator(self._seed)
-            before = self.found[n].best
-            self._run(from_smaller, {n: (self.found[n], self.found[below].best, rng, effort)})
-            if effort is FULL and n in self.found and self.found[n].best is not before:
-                self._run(polished, {n: (self.found[n],)})
+            own = self.found[n], self.found[below].best, generator(self._seed)
+            if n in self.brief:
+                self._run(from_smaller, {n: (*own, BRIEF)})
+            else:
+                self._run(maximize_from_smaller, {n: own})
 
     def _possible_gain(self, found: Search) -> float:
         """Return how much a longer search might add to the llf.

@@ -49,7 +49,9 @@ def summarize_comparison(
         criteria.append(
             [label, _cell(row["k_params"], 0), "failed" if failed else _cell(row["llf"]), *marked]
         )
-        hits = "" if failed else f"{row['n_best']:.0f} of {row['n_starts']:.0f}"
+        hits = (
+            "" if failed or not row["n_starts"] else f"{row['n_best']:.0f} of {row['n_starts']:.0f}"
+        )
         effort = "" if failed else "full" if row["full_search"] else "brief"
         own = [_cell(row["entropy"]), _cell(row["smallest_share"]), row["converged"], effort, hits]
         quality.append([label, *own, *(_cell(row[key]) for key in tests)])
@@ -68,7 +70,8 @@ def summarize_comparison(
     if not table["full_search"][table["llf"].notna()].all():
         said.append(
             "A brief search was made where the model could not win by BIC or SABIC, so its "
-            "log-likelihood may be a little short. Pass full_search=True to choose by AIC."
+            "log-likelihood may be a little short. Pass full_search=True to choose by "
+            "another criterion."
         )
     if not table["identified"][table["llf"].notna()].all():
         said.append("? marks a fit that is not identified, or has infinite estimates.")
