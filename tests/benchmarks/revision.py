@@ -103,4 +103,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         export(options.revision, folder)
-        print_table([side_by_side(name) for name in JOBS if options.only in name])
+        rows = []
+        for name in filter(lambda name: options.only in name, JOBS):
+            rows.append(side_by_side(name))
+            print(rows[-1], file=sys.stderr, flush=True)  # the whole takes some minutes
+        print_table(rows)
