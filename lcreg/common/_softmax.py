@@ -20,6 +20,7 @@ _LOGITS_AT_ONCE = 1 << 19  # few enough for the cache, yet long between turns at
 _BYTES_IN_CACHE = 1 << 20  # of small tables and their logits, between their two products
 _TINY_SAMPLE = 1000  # numbers; a copy for each run then costs less than a call for each sample
 _LOGITS_TO_SHARE = 150_000  # in a smaller pass, waking a second thread costs more than it saves
+_FRESH_PAGES = 100_000  # bytes; a smaller array comes from memory that the process holds
 _local = threading.local()
 
 
@@ -72,7 +73,7 @@ def softmax_sums(rows: StackRows, eta: Array) -> tuple[Array, Array]:
     exact = eta[1:] - eta[0]
     if isinstance(rows, Features):
         rounded = exact.astype(rows.dtype, copy=False)
-        total, sums = np.dot(eta[0], rows.totals), np.zeros(eta.shape)
+        total, sums = eta[0].dot(rows.totals), np.zeros(eta.shape)
         _add_in_halves(rows, rounded, total, sums)
     else:
         many, sample = rows
@@ -86,12 +87,12 @@ def softmax_sums(rows: StackRows, eta: Array) -> tuple[Array, Array]:
 
 def _scratch(shape: tuple[int, ...], dtype: Any) -> Array:
     """Return this thread's room for logits, since fresh pages cost as much as their softmax."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size > 8 * _LOGITS_AT_ONCE:
+    size = math.prod(shape) * dtype.itemsize
+    if not _FRESH_PAGES < size <= 8 * _LOGITS_AT_ONCE:
         return np.empty(shape, dtype)
     if not hasattr(_local, "room"):
         _local.room = np.empty(8 * _LOGITS_AT_ONCE, np.uint8)
-    return _local.room[:size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, _local.room)
 
 
 def _by_sample(many: ManyFeatures, sample: Array, eta: Array) -> tuple[Array, Array]:
@@ -147,15 +148,25 @@ def _add_in_halves(features: Features, eta: Array, total: Array, sums: Array) ->
 
 
 def _add(blocks: Iterable[tuple[Array, ...]], eta: Array, total: Array, sums: Array) -> None:
-    classes, runs, width = sums.shape
-    for block, weights, precise_weights in blocks:
-        rows = len(weights)
-        for some in equal_slices(runs, math.ceil(runs * classes * rows / _LOGITS_AT_ONCE)):
-            logits = _scratch((classes, some.stop - some.start, rows), block.dtype)
-            np.matmul(eta[:, some].reshape(-1, width), block, out=logits[1:].reshape(-1, rows))
-            logs = _weighted_softmax(logits, weights).astype(float, copy=False)
-            total[some] += np.dot(logs, precise_weights)
-            sums[:, some] += np.dot(logits.reshape(-1, rows), block.T).reshape(classes, -1, width)
+    classes, runs, _ = sums.shape
+    for block in blocks:
+        size = runs * classes * len(block[1])
+        if size <= _LOGITS_AT_ONCE:
+            _add_block(*block, eta=eta, total=total, sums=sums)
+            continue
+        for some in equal_slices(runs, math.ceil(size / _LOGITS_AT_ONCE)):
+            _add_block(*block, eta=eta[:, some], total=total[some], sums=sums[:, some])
+
+
+def _add_block(
+    block: Array, weights: Array, precise_weights: Array, *, eta: Array, total: Array, sums: Array
+) -> None:
+    (classes, runs, width), rows = sums.shape, len(weights)
+    flat = _scratch((classes * runs, rows), block.dtype)
+    np.matmul(eta.reshape(-1, width), block, out=flat[runs:])
+    logs = _weighted_softmax(flat.reshape(classes, runs, rows), weights)
+    total += logs.astype(float, copy=False).dot(precise_weights)
+    sums += flat.dot(block.T).reshape(sums.shape)
 
 
 def _weighted_softmax(logits: Array, weights: Array) -> Array:

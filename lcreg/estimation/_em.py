@@ -48,8 +48,9 @@ def m_step(
 
 
 def of_runs(state: State, runs: Array) -> State:
-    """Select runs from every array of a named tuple."""
-    return type(state)(*(of_runs(x, runs) if isinstance(x, tuple) else x[runs] for x in state))
+    """Select runs, by position, from every array of a named tuple."""
+    parts = [of_runs(x, runs) if isinstance(x, tuple) else x.take(runs, axis=0) for x in state]
+    return type(state)(*parts)
 
 
 def put_back(runs: Array, old: Any, new: Any) -> None:

@@ -62,7 +62,7 @@ class Hybrid(Stepper):
         sizes = membership.class_sizes(expected.members, expected.fitted)
         sizes = np.maximum(sizes, 1e-9 * mixture.total)[..., None]
         code = mixture.encode(params)
-        pi_step = mixture.measurement.encode(next_pi) - mixture.split(code).pi
+        pi_step = mixture.measurement.encode(next_pi) - code[..., membership.width :]
         drift = np.concatenate([gradient / sizes, pi_step], axis=-1)
         shares = sizes / (2 * mixture.total)
         return _State(params, expected.objective, code, drift, shares, expected.moments, next_pi)
@@ -83,13 +83,15 @@ class Hybrid(Stepper):
         length = (np.abs(leap) / (1 + np.abs(old.code))).max(axis=(1, 2))
         leap = leap * (self._trust / np.maximum(1, length / _LONGEST_LEAP))[:, None, None]
         params = mixture.decode(old.code + leap, self.floor)
-        if nested.any():
+        if any_nested := np.count_nonzero(nested):
             params.beta[nested], params.pi[nested] = self._nested_step(nested)
         new = self._at(params)
 
         move = new.code - old.code
-        mixture.split(move).beta[:] = mixture.split(leap).beta  # before the change of reference
-        move[nested] = 0  # which clears their memory
+        p = mixture.membership.width
+        move[..., :p] = leap[..., :p]  # beta's, before the change of reference
+        if any_nested:
+            move[nested] = 0  # which clears their memory
         change = gradient - np.multiply(new.drift, new.shares, dtype=np.float32)
         self._memory.remember(move, change, old.shares, (new.objective >= old.objective) & ~nested)
         return new
@@ -98,24 +100,28 @@ class Hybrid(Stepper):
         """Try one step for each run."""
         old, trust, total = self.state, self._trust, self.mixture.total
         nested = trust == 0
-        if nested.all():
+        n_nested = np.count_nonzero(nested)
+        if n_nested == len(nested):
             self._memory.forget(nested)
             new = self._at(self._nested_step(nested))
         else:
             new = self._leap(nested)
         gain = new.objective - old.objective
         accepted = gain >= 0
-        if not accepted.all():
-            put_back(~accepted, old, new)
+        if len(refused := np.flatnonzero(~accepted)):
+            put_back(refused, old, new)
         self.state = new
 
         lowered = np.where(trust > _LEAST_TRUST, _REFUSAL * trust, 0)
         self._trust = np.where(accepted, np.minimum(1, 2 * trust + _RECOVERY), lowered)
-        self._trust[nested & (gain > max(self.options.epsilon, _FAR_GAIN * total))] = 0
+        if n_nested:
+            self._trust[nested & (gain > max(self.options.epsilon, _FAR_GAIN * total))] = 0
 
         tol = self.options.tol + 1e-15 * np.abs(new.objective)
         small = np.abs(gain) <= tol
-        if small.any():  # a leap can gain little by chance: EM's step must promise little too
+        if np.count_nonzero(
+            small
+        ):  # a leap can gain little by chance: EM's step must promise little too
             promised = 4 * total * (new.drift**2 * new.shares).sum(axis=(1, 2))  # see `encode`
             small &= promised <= tol
         return small | (nested & (gain <= tol)), (~nested).astype(int)

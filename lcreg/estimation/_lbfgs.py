@@ -27,8 +27,11 @@ class Lbfgs:
         self._oldest = 0
 
     def keep(self, runs: Array) -> None:
-        self._moves, self._changes = self._moves[runs], self._changes[runs]
-        self._curvatures, self._inverse = self._curvatures[runs], self._inverse[runs]
+        self._moves, self._changes = self._moves.take(runs, 0), self._changes.take(runs, 0)
+        self._curvatures, self._inverse = (
+            self._curvatures.take(runs, 0),
+            self._inverse.take(runs, 0),
+        )
         self._stretch = self._stretch[runs]
 
     def forget(self, runs: Array) -> None:
@@ -64,4 +67,4 @@ class Lbfgs:
         squared_change = (np.einsum("srd,srd->sr", change, change) / sizes[..., 0]).sum(axis=1)
         learnt = np.minimum(curvature / squared_change, 3)
         stretch = np.where(concave, learnt, np.maximum(4, 1.5 * self._stretch))
-        self._stretch = np.where(accepted, np.clip(stretch, 1, 100), 1)
+        self._stretch = np.where(accepted, np.minimum(np.maximum(stretch, 1), 100), 1)

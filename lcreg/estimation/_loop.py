@@ -99,13 +99,13 @@ def iterate(
     with np.errstate(all="ignore"):  # a run that overflows is recorded as failed
         stepper = _stepper(mixture, options, stack, dtype, fresh=allowed == options.maxiter)
         counts = np.zeros((n_runs, len(stepper.kinds)), dtype=int)
-        iteration = 0
+        iteration, report = 0, watcher()
         while True:
             if iteration == len(history):
                 history = np.concatenate([history, np.empty(history.shape)])
             history[iteration, active] = objective = stepper.state.objective
             done = converged | ~np.isfinite(objective) | (allowed[active] <= iteration)
-            if done.any():
+            if np.count_nonzero(done):
                 for i, s in zip(np.flatnonzero(done), active[done], strict=True):
                     params = stepper.state.params.take(i).copy()
                     runs[s] = Run(
@@ -115,15 +115,16 @@ def iterate(
                         steps=Counter(dict(zip(stepper.kinds, counts[s].tolist(), strict=True))),
                         rounding=rounding_error(mixture, params, objective[i], dtype),
                     )
-                if done.all():
+                if len(runs) == n_runs:
                     return [runs[s] for s in range(n_runs)]
-                active = active[~done]
-                stepper.keep(~done)
+                going = np.flatnonzero(~done)
+                active = active[going]
+                stepper.keep(going)
             checkpoint()
             converged, kind = stepper.step()
             counts[active, kind] += 1
             iteration += 1
-            if report := watcher():
+            if report:
                 highest = np.nan_to_num(stepper.state.objective, nan=-np.inf).argmax()
                 report(stepper.state.params.take(highest))
 

@@ -32,7 +32,7 @@ class Items:
     def totals(self, values: Array) -> Array:
         """Replace each entry by the sum over its item's categories."""
         if self.width <= 128:  # a small product beats reduceat's many short loops
-            return np.dot(values.reshape(-1, self.width), self._same_item).reshape(values.shape)
+            return values.reshape(-1, self.width).dot(self._same_item).reshape(values.shape)
         return np.add.reduceat(values, self.first, axis=-1)[..., self.item_of]
 
     def normalize(self, values: Array, floor: float = 0.0) -> Array:

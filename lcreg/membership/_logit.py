@@ -76,7 +76,7 @@ class Logit:
         """Return the covariates with a column for each row."""
         return self.covariates.take(self.group, self.weights)
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The coefficients of a class, P."""
         return len(self.covariates.x)
