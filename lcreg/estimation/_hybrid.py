@@ -62,7 +62,7 @@ class Hybrid(Stepper):
         sizes = membership.class_sizes(expected.members, expected.fitted)
         sizes = np.maximum(sizes, 1e-9 * mixture.total)[..., None]
         code = mixture.encode(params)
-        pi_step = mixture.measurement.encode(next_pi) - code[..., membership.width :]
+        pi_step = mixture.measurement.encode(next_pi) - mixture.split(code).pi
         drift = np.concatenate([gradient / sizes, pi_step], axis=-1)
         shares = sizes / (2 * mixture.total)
         return _State(params, expected.objective, code, drift, shares, expected.moments, next_pi)
@@ -88,8 +88,7 @@ class Hybrid(Stepper):
         new = self._at(params)
 
         move = new.code - old.code
-        p = mixture.membership.width
-        move[..., :p] = leap[..., :p]  # beta's, before the change of reference
+        mixture.split(move).beta[:] = mixture.split(leap).beta  # before the change of reference
         if any_nested:
             move[nested] = 0  # which clears their memory
         change = gradient - np.multiply(new.drift, new.shares, dtype=np.float32)
@@ -119,9 +118,8 @@ class Hybrid(Stepper):
 
         tol = self.options.tol + 1e-15 * np.abs(new.objective)
         small = np.abs(gain) <= tol
-        if np.count_nonzero(
-            small
-        ):  # a leap can gain little by chance: EM's step must promise little too
+        # A leap can gain little by chance: EM's step must promise little too.
+        if np.count_nonzero(small):
             promised = 4 * total * (new.drift**2 * new.shares).sum(axis=(1, 2))  # see `encode`
             small &= promised <= tol
         return small | (nested & (gain <= tol)), (~nested).astype(int)

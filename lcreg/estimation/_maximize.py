@@ -49,13 +49,12 @@ def maximize_from_smaller(
 ) -> Search:
     """Add runs from a fit with fewer classes. If one wins, finish it as `maximize` would."""
     # Only a monotone run is sure to stay above the smaller fit.
-    more = from_smaller(
-        mixture, options if options.accelerate else Options(), found, smaller, rng, FULL
-    )
-    if options.accelerate:
-        return more if more.best is found.best else polished(mixture, options, more)
+    monotone = options if options.accelerate else Options()
+    more = from_smaller(mixture, monotone, found, smaller, rng, FULL)
     if more.best is found.best:
-        return found
+        return more if options.accelerate else found
+    if options.accelerate:
+        return polished(mixture, options, more)
     start = more.best.params  # from which the method that the fit names must still run
     run = maximize(mixture, options, start.n_classes, rng, start).best
     return found.adding([replace(run, origin=more.best.origin)])

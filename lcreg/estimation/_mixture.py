@@ -17,9 +17,7 @@ from ..membership._logit import Logit
 from ._lean import LeanCoding
 from ._params import Coordinates, Params
 
-_HEAVY_ROWS = (
-    40_000  # times runs; from here on, NumPy frees the GIL for long enough that threads pay
-)
+_HEAVY_ROWS = 40_000  # times runs; from here on, NumPy frees the GIL long enough for threads
 _COUNTS_A_ROW = 100  # above this, it is quicker to draw counts than respondents
 
 

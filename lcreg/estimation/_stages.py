@@ -113,7 +113,7 @@ def run_starts(
     leading = np.empty(len(runs))
     for own in mixture.runs_by_sample():
         leading[own] = max(best, values[own].max())
-    hopeful = np.unique(chosen[(values >= leading - margin) & (values > -np.inf)])
+    hopeful = np.unique(chosen[values > leading - margin])
     later = {}
     if len(hopeful):
         stack = Params.stack(runs[i].params for i in hopeful)

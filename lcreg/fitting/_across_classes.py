@@ -63,7 +63,8 @@ class Searches:
         for n in counts:
             if self._value(self._below(n)) > self._value(n):  # it has been overtaken since
                 self._grow(n)
-                self._run(polished, {n: (self.found[n],)} if n in self.brief else {})
+                if n in self.brief:
+                    self._run(polished, {n: (self.found[n],)})
 
     def _run(self, function: Callable[..., Search], arguments: dict[int, tuple[Any, ...]]) -> None:
         """Keep what ``function(mixture, options, *own)`` finds for each number of classes."""
