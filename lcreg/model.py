@@ -89,6 +89,9 @@ class LCRegression(LikelihoodModel):
         Codes that mean missing, such as ``[-9, "Refused"]``: in every indicator, covariate, weight
         and distal outcome, or as a dict of lists by column. Predictions read them alike. An empty
         list for a column says that its values are real, and ends the warning about them.
+    known_class : array, Series or column name, optional
+        Each row's class, from 1 to R, or missing where it is not known. The classes keep these
+        numbers. If every row has one, there need be no indicators, and `endog` may be None.
 
     Attributes
     ----------
@@ -118,12 +121,13 @@ class LCRegression(LikelihoodModel):
         freq_weights: Any = None,
         sample_weights: Any = None,
         missing_values: Any = None,
+        known_class: Any = None,
         **others: Any,
     ) -> None:
         refuse_others(LCRegression, others)
         n_classes = class_count(n_classes)
         declared = MissingValues.read(missing_values)
-        reading = _building.Reading(missing, declared, freq_weights, sample_weights)
+        reading = _building.Reading(missing, declared, freq_weights, sample_weights, known_class)
         self._set_up(_building.from_arrays(endog, exog, reading), n_classes)
 
     @classmethod
@@ -139,6 +143,7 @@ class LCRegression(LikelihoodModel):
         freq_weights: Any = None,
         sample_weights: Any = None,
         missing_values: Any = None,
+        known_class: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         **others: Any,
     ) -> LCRegression:
@@ -157,7 +162,7 @@ class LCRegression(LikelihoodModel):
             The rows to consider.
         indicators : list of column names, optional
             The categorical answers.
-        n_classes, missing, freq_weights, sample_weights, missing_values
+        n_classes, missing, freq_weights, sample_weights, missing_values, known_class
             As for :class:`LCRegression`.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller's namespace, 1 that of
@@ -171,7 +176,7 @@ class LCRegression(LikelihoodModel):
         n_classes = class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
         declared = MissingValues.read(missing_values)
-        reading = _building.Reading(missing, declared, freq_weights, sample_weights)
+        reading = _building.Reading(missing, declared, freq_weights, sample_weights, known_class)
         sample = _building.from_formula(formula, data, subset, indicators, names, reading)
         model = cls._of(sample, n_classes)
         # statsmodels' MICE labels all the pooled parameters with the exog_names of its models.
@@ -186,6 +191,7 @@ class LCRegression(LikelihoodModel):
         return model
 
     def _set_up(self, sample: Sample, n_classes: int) -> None:
+        sample = sample.for_classes(n_classes)
         self._sample, self.n_classes = sample, n_classes
         self._has_scores = True
         super().__init__(None)
@@ -193,6 +199,10 @@ class LCRegression(LikelihoodModel):
         self.formula, self.missing = sample.formula, sample.missing
         self.freq_weights = sample.weights.raw if sample.weights.kind == "freq" else None
         self.sample_weights = sample.weights.scaled if sample.weights.kind == "sample" else None
+        self.known_class = None
+        if sample.known is not None:
+            self._init_keys.append("known_class")
+            self.known_class = np.where(sample.known.classes < 0, np.nan, sample.known.classes + 1)
         declared = sample.missing_values
         self.missing_values = deepcopy(declared.by_column or declared.everywhere) or None
         self.categories = {name: list(labels) for name, labels in sample.categories.items()}
@@ -401,7 +411,7 @@ class LCRegression(LikelihoodModel):
         Returns
         -------
         LCRegressionResults
-            The classes are numbered from 1 by falling share.
+            The classes are numbered from 1 by falling share, unless `known_class` numbers them.
         """
         refuse_others(self.fit, others)
         sample = self._sample
@@ -509,6 +519,7 @@ class LCRegression(LikelihoodModel):
                     f"{listed(given)} applies to step 1, which measurement has settled already."
                 )
             else:
+                measurement._fit.sample.require_plain("measurement", "Refit step 1 without it.")
                 fit = fit_after(measurement._fit, sample, n_classes, options, cov_kwds)
         fit.warn_of_problems()
         model = self if fit.sample is sample else self._of(fit.sample, n_classes)

@@ -247,7 +247,8 @@ class LCRegressionResults(LikelihoodModelResults):
             raise ValueError(
                 f"order must list each class from 1 to {self.n_classes} once, not {order!r}."
             )
-        return type(self)(self.model, self._fit.reordered(np.asarray(order, dtype=int) - 1))
+        fit = self._fit.reordered(np.asarray(order, dtype=int) - 1)
+        return type(self)(self.model, fit) if fit.sample is self._fit.sample else self._of(fit)
 
     # Figures of fit
 
@@ -693,7 +694,8 @@ class LCRegressionResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            The indicators, the covariates, and ``true_class``.
+            The indicators, the covariates and ``true_class``; and any column of known classes,
+            filled in the rows where it was.
         """
         return simulate_fit(self._fit, nobs, exog, keep_missing, generator(rng))
 
@@ -772,6 +774,7 @@ class LCRegressionResults(LikelihoodModelResults):
         -------
         matplotlib.figure.Figure
         """
+        self._fit.sample.require_indicators("plot_profiles")
         probs, categories = self.item_probs, self._fit.sample.categories
         limits = self.item_probs_conf_int(alpha).to_numpy().T.reshape(2, *probs.shape)
         return _plots.profiles(

@@ -240,6 +240,8 @@ def compare_classes(
         raise ValueError(f"full_search must be True or False, not {full_search!r}.")
     sample, given = model._sample, _read_options(fit_options)
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
+    for n in counts:
+        sample.for_classes(n)
     options = read_options(sample, counts[-1], **given)
     replicates = Replicates.read(n_boot, rng, n_jobs, disp)
     if n_boot:

@@ -170,6 +170,14 @@ def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
     return [_estimate(plan, *own) for own in zip(factors, samples, runs, strict=True)]
 
 
+def _matched(mixture: Mixture, params: Params, original: Params) -> Params:
+    """Order a replicate's classes as the fit's. Those with known rows are in place already."""
+    distance = ((original.pi[:, None] - params.pi) ** 2).sum(axis=2)
+    named = mixture.named(params.n_classes)
+    distance[named, named] = -1e9
+    return mixture.relabelled(params, linear_sum_assignment(distance)[1])
+
+
 def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimate | str:
     """Return a replicate's estimates, or the reason that it failed."""
     logit, original = mixture.membership, plan.params
@@ -179,8 +187,7 @@ def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimat
         return "no convergence"
     if logit.shares(run.params.beta).min() * mixture.total < EMPTY_CLASS:
         return "an empty class"
-    distance = ((original.pi[:, None] - run.params.pi) ** 2).sum(axis=2)
-    beta, pi = params = mixture.relabelled(run.params, linear_sum_assignment(distance)[1])
+    beta, pi = params = _matched(mixture, run.params, original)
     if plan.later is not None:
         logit = plan.later.reweighted(plan.later.weights * factor[plan.link])
         link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
@@ -204,7 +211,7 @@ def _resample(
     weights = first.sample.weights
     weights.require_whole("The bootstrap")
     mixture = first.sample.by_row.with_priors(first.options.smoothing, first.options.coef_prior)
-    keys = [mixture.membership.group, *mixture.measurement.y, weights.scaled / weights.respondents]
+    keys = [*mixture.row_keys, weights.scaled / weights.respondents]
     if fit.step1 is not None:
         later = linked_logit(fit.sample, first, fit.link, fit.options)
         keys.append(np.full(mixture.n_rows, -1))

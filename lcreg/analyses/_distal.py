@@ -253,6 +253,7 @@ def distal(
 ) -> DistalOutcome:
     """Estimate and test an outcome's class means."""
     sample = fit.sample
+    sample.require_plain("distal", "Its correction for misclassification would be wrong.")
     sample.require_data()
     one_of("assignment", assignment, ASSIGNMENTS)
     if fit.n_classes == 1:

@@ -132,8 +132,10 @@ def _weights(fit: Fit) -> tuple[Array, Array]:
 def _table_null(fit: Fit) -> TableNull:
     """Find the distribution, or the reason that there is none."""
     sample = fit.sample
-    cells, answered = sample.layout.measurement.n_patterns, sample.codes.min(axis=0) >= 0
-    if answered.all() and not (sample.has_covariates and fit.n_classes > 1):
+    cells, answered = sample.layout.measurement.n_patterns, (sample.codes >= 0).all(axis=0)
+    if not sample.categories:
+        return TableNull(np.nan)
+    if answered.all() and not ((sample.has_covariates or sample.known) and fit.n_classes > 1):
         df = cells - 1 - _identified_params(fit) if cells < 1e300 else np.inf
         if not 0 < df < cells <= min(sample.nobs / 5, _MOST_NUMBERS / sample.items.width):
             return TableNull(float(max(df, 0)))
@@ -176,6 +178,7 @@ def _pvalues(values: Array, null: TableNull, cells: Any) -> Array:
 
 def goodness_of_fit(fit: Fit, replicates: Replicates) -> GoodnessOfFit:
     """Test the fit to the table of answers."""
+    fit.sample.require_indicators("goodness_of_fit")
     notes = list(table_notes(fit, booted=bool(replicates)))
     null, sparse = table_null(fit), is_sparse(fit)
     values = np.array([figure(fit, "g2"), figure(fit, "chi2")])
@@ -196,8 +199,8 @@ def goodness_of_fit(fit: Fit, replicates: Replicates) -> GoodnessOfFit:
         pvalues = _pvalues(values, null, fit.sample.layout.measurement.n_patterns)
         if null.weights is not None:
             notes.append(
-                "With covariates or missing answers the statistics are weighted sums of "
-                "chi-squares. The p-values are from that distribution, and df is its mean."
+                "With covariates, known classes or missing answers the statistics are weighted "
+                "sums of chi-squares. The p-values are from that distribution, and df is its mean."
             )
         if null.shifts[0]:
             notes.append("The p-values allow for the cells with small expected counts.")

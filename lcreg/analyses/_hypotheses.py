@@ -117,6 +117,8 @@ def _same_rows(a: Sample, b: Sample) -> bool:
     same = all(
         np.array_equal(x, theirs[name]) for name, x in zip(a.categories, a.codes, strict=True)
     )
+    mine, others = (np.zeros(0) if x.known is None else x.known.column for x in (a, b))
+    same = same and np.array_equal(mine, others, equal_nan=True)
     return same and np.array_equal(a.weights.raw, b.weights.raw)
 
 
@@ -137,8 +139,8 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
         )
     if not _same_rows(sample, small):
         raise ValueError(
-            f"The fits use different rows, indicators or weights ({sample.nobs:g} and "
-            f"{small.nobs:g} rows). Fit both on the rows that are complete in all covariates."
+            f"The fits use different rows, indicators, known classes or weights ({sample.nobs:g} "
+            f"and {small.nobs:g} rows). Fit both on the rows that are complete in all covariates."
         )
     df = fit.k_params - restricted.k_params
     wide, narrow = sample.by_row.membership.by_row(), small.by_row.membership.by_row()

@@ -107,7 +107,7 @@ def predict(
     if exog is None and endog is None:
         sample.require_data()
         index, design, codes = sample.rows.index, sample.exog, sample.codes
-        complete = np.ones(len(index), dtype=bool)
+        complete, known = np.ones(len(index), dtype=bool), sample.known_classes
     else:
         answers = (
             None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
@@ -133,11 +133,13 @@ def predict(
                     "order."
                 )
             codes = sample.read_answers(answers)[:, complete]
+            known = sample.read_known([answers, frame], estimates.n_classes)
+            known = None if known is None else known[complete]
     values = np.full((len(index), estimates.n_classes), np.nan)
     if which == "prior":
         values[complete] = Logit.as_given(design).probs(estimates.beta).T
     else:
-        values[complete] = classify(sample.on_rows(design, codes), estimates)[1]
+        values[complete] = classify(sample.on_rows(design, codes, known), estimates)[1]
     if which != "class":
         return pd.DataFrame(values, index, class_index(estimates.n_classes))
     classes = pd.Series(values.argmax(axis=1) + 1, index, name="class")

@@ -58,6 +58,7 @@ def _pair_statistics(mixture: Mixture, params: Params) -> Array:
 def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
     """Tabulate each pair of indicators, worst first."""
     sample = fit.sample
+    sample.require_indicators("bivariate_residuals")
     if sample.items.width > MAX_COVARIANCE:
         raise ValueError(
             f"The indicators have {sample.items.width:,} categories in all, above the limit of "
@@ -78,6 +79,7 @@ def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
 def pattern_counts(fit: Fit) -> pd.DataFrame:
     """Tabulate the complete patterns that occur, commonest first."""
     sample = fit.sample
+    sample.require_indicators("pattern_counts")
     codes, observed, log_expected = complete_patterns(sample.mixture, fit.params)
     levels = [pd.Index(labels, tupleize_cols=False) for labels in sample.categories.values()]
     index = pd.MultiIndex(levels, list(codes), names=list(sample.categories))

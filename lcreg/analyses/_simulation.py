@@ -62,6 +62,7 @@ def simulate_fit(
 ) -> pd.DataFrame:
     """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
     sample = fit.sample
+    unknown: Any = bool(sample.categories)  # new rows' classes are hidden, if answers show them
     missing, columns = None, len(sample.categories) + sample.exog.shape[1] + fit.n_classes
     if exog is None:
         count = sample.nobs if nobs is None else whole_number("nobs", nobs, 1)
@@ -75,7 +76,7 @@ def simulate_fit(
                 f"exog has {(~complete).sum()} rows with a missing covariate. Drop them."
             )
         covariates = frame[list(sample.design.variables)]
-    elif nobs is not None and not (sample.design.variables or keep_missing):
+    elif nobs is not None and not (sample.design.variables or keep_missing or sample.known):
         covariates = pd.DataFrame(index=range(nobs))
         design = np.ones((nobs, 1))
     else:
@@ -93,5 +94,10 @@ def simulate_fit(
             sample.exog[rows],
         )
         missing = sample.codes[:, rows] < 0 if keep_missing else None
+        unknown = sample.known is None or sample.known.classes[rows] < 0
     nu = softmax(design @ fit.estimates.beta.T, axis=1)
-    return simulated_frame(sample.categories, nu, fit.estimates.pi, covariates, rng, missing)
+    drawn = simulated_frame(sample.categories, nu, fit.estimates.pi, covariates, rng, missing)
+    if sample.known is not None and sample.known.name not in (None, TRUE_CLASS):
+        values = sample.known.values(fit.n_classes)[drawn[TRUE_CLASS] - 1]
+        drawn[sample.known.name] = np.where(unknown, np.nan, values)
+    return drawn

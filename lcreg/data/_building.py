@@ -15,11 +15,14 @@ from . import _formula
 from ._covariates import as_numbers, check_rank, check_width, present
 from ._frames import Rows, as_frame, column_of, find_header, misreading, repeated
 from ._indicators import check_indicators, read_indicator
+from ._known import Known
 from ._labels import Coded, code_type, warn_of_twins
 from ._missing_codes import MissingValues
 from ._sample import DEFAULT_NAME, Sample
 from ._side import Side
 from ._weights import Weights, read_weights
+
+_BY_ROW = "freq_weights", "sample_weights", "known_class"
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,20 @@ class Reading:
     missing_values: MissingValues
     freq_weights: Any
     sample_weights: Any
+    known_class: Any = None
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The arguments that give a value for each row."""
+        return {name: getattr(self, name) for name in _BY_ROW}
 
 
 def _usable_rows(
-    answers: dict[Any, Coded], covariates: dict[Any, Array], weights: Weights, missing: str
+    answers: dict[Any, Coded],
+    covariates: dict[Any, Array],
+    weights: Weights,
+    missing: str,
+    known: Known | None,
 ) -> tuple[Array, dict[str, float]]:
     """Apply the `missing` policy. Return the rows kept, and those dropped by cause.
 
@@ -42,6 +55,8 @@ def _usable_rows(
     kept = weights.raw > 0
     gaps = [name for name, x in answers.items() if not present(x)[kept].all()]
     gaps += [name for name, x in covariates.items() if x[kept].any()]
+    labelled = np.zeros(len(kept), dtype=bool) if known is None else known.classes >= 0
+    gaps += ["known_class"] * (not answers and not labelled[kept].all())
     gaps += ["the weights"] * bool(np.isnan(weights.raw).any())
     if gaps and missing == "raise":
         raise ValueError(
@@ -51,7 +66,10 @@ def _usable_rows(
     answered = np.zeros(len(kept), dtype=np.int32)
     for coded in answers.values():
         answered += present(coded)
-    causes = {"no answer": answered == 0, "missing covariate": np.zeros(len(kept), dtype=bool)}
+    causes = {
+        "no answer" if answers else "no known class": (answered == 0) & ~labelled,
+        "missing covariate": np.zeros(len(kept), dtype=bool),
+    }
     for values in covariates.values():
         causes["missing covariate"] |= values
     if missing == "drop":
@@ -72,8 +90,10 @@ def _usable_rows(
     return kept, dropped
 
 
-def _check_names(frame: pd.DataFrame, indicators: list[Any], covariates: Iterable[Any]) -> None:
-    if not indicators:
+def _check_names(
+    frame: pd.DataFrame, indicators: list[Any], covariates: Iterable[Any], reading: Reading
+) -> None:
+    if not indicators and reading.known_class is None:
         raise ValueError(
             "There are no indicators. Pass indicators=[...], or list them on the left of the "
             "formula: 'A + B + C ~ age'."
@@ -84,6 +104,11 @@ def _check_names(frame: pd.DataFrame, indicators: list[Any], covariates: Iterabl
     if both := [x for x in covariates if x in indicators or x in headers]:
         raise ValueError(
             f"{listed(both)} is both an indicator and a covariate. Use it as one or the other."
+        )
+    name = reading.known_class
+    if isinstance(name, str) and find_header(frame, name) in [*headers, *covariates]:
+        raise ValueError(
+            f"{name!r} is known_class, and also an indicator or a covariate. Use it only once."
         )
 
 
@@ -96,7 +121,8 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         column = declared.blank(rows.column(name, "Indicator"), name, f"Indicator {name!r}")
         answers[name] = read_indicator(name, column)
     ticks = {name for name, x in answers.items() if len(x.labels) == 1 and not present(x).all()}
-    kept, dropped = _usable_rows(answers, side.gaps, weights, missing)
+    known = None if reading.known_class is None else Known.read(rows, reading.known_class, declared)
+    kept, dropped = _usable_rows(answers, side.gaps, weights, missing, known)
     chosen: Any = slice(None) if kept.all() else kept
     idle = ~(weights.raw > 0) & (weights.kind == "sample")
     weights = replace(weights, raw=weights.raw[chosen])
@@ -106,7 +132,13 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
     covariates = side.where(chosen)
     groups = [x.codes if isinstance(x, Coded) else x for x in covariates.values()]
     few = [x for x in groups if len(pd.unique(x[:1000])) <= 12]
-    check_indicators(answers, ticks, few, rows.index[chosen] if counts is None else None)
+    if answers:
+        check_indicators(answers, ticks, few, rows.index[chosen] if counts is None else None)
+    if known is not None:
+        classes = known.classes[chosen]
+        known = Known(known.name, classes, float(weights.respondents @ (classes >= 0)))
+        if not known.count:
+            raise ValueError("known_class is missing in every row used. Leave the argument out.")
     frame, design, exog = side.design(np.flatnonzero(kept), covariates, weights)
     has_constant = check_rank(exog, design.names)
     for role, columns in (("Indicator", answers), ("Covariate", covariates)):
@@ -116,7 +148,7 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
                 warn_of_twins(values, f"{role} {name!r}")
 
     categories = {name: coded.labels for name, coded in answers.items()}
-    dtype = code_type(max(map(len, categories.values())))
+    dtype = code_type(max(map(len, categories.values()), default=0))
     return Sample(
         name=DEFAULT_NAME,
         formula=None,
@@ -129,10 +161,11 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         weights=weights,
         rows=rows if kept.all() else rows.where(kept),
         sampled=rows.where(kept | idle) if idle.any() else None,
-        codes=np.array([coded.codes for coded in answers.values()], dtype=dtype),
+        codes=np.array([coded.codes for coded in answers.values()], dtype).reshape(-1, len(exog)),
         covariates=frame,
         exog=exog,
         missing_values=declared,
+        known=known,
     )
 
 
@@ -145,6 +178,10 @@ def _all_rows(frame: pd.DataFrame, subset: Any = None) -> Rows:
 
 def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
     """Build a sample from indicators and a ready-made design."""
+    if endog is None and np.ndim(reading.known_class) == 1:
+        like = exog if isinstance(exog, pd.DataFrame | pd.Series) else reading.known_class
+        labelled = isinstance(like, pd.DataFrame | pd.Series)
+        endog = pd.DataFrame(index=like.index if labelled else range(len(like)))
     answers = as_frame(endog, "endog", "y")
     if answers.shape[1] == 1 and "separator" in (cause := misreading(answers)):
         raise ValueError(f"endog has a single column.{cause}")
@@ -173,11 +210,10 @@ def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
             if name != "const":
                 column = reading.missing_values.blank(column, name, what)
             covariates[name] = as_numbers(column, what)
-    # A weight column of endog is not an answer.
-    weights = reading.freq_weights, reading.sample_weights
-    weighting = [find_header(answers, name) for name in weights if isinstance(name, str)]
-    indicators = [name for name in answers.columns if name not in weighting]
-    _check_names(answers, indicators, covariates)
+    # A column of endog that another argument names is not an answer.
+    taken = [find_header(answers, x) for x in reading.columns.values() if isinstance(x, str)]
+    indicators = [name for name in answers.columns if name not in taken]
+    _check_names(answers, indicators, covariates, reading)
     reading.missing_values.require_columns([*answers.columns, *covariates], all_known=False)
     return _assemble(_all_rows(answers), indicators, Side.of_columns(covariates), reading)
 
@@ -213,14 +249,15 @@ def from_formula(
         name = left[0]
     indicators = [x.item() if isinstance(x, np.generic) else x for x in indicators]
     parsed = _formula.parse(right, frame, environment)
-    _check_names(frame, indicators, [find_header(frame, x) or x for x in parsed.variables])
-    others = [getattr(x, "name", None) for x in (reading.freq_weights, reading.sample_weights)]
-    known = [*frame.columns, *parsed.outside, *others, "freq_weights", "sample_weights"]
+    _check_names(frame, indicators, [find_header(frame, x) or x for x in parsed.variables], reading)
+    others = [getattr(x, "name", None) for x in reading.columns.values()]
+    known = [*frame.columns, *parsed.outside, *others, *reading.columns]
     reading.missing_values.require_columns(known, all_known=True)
     rows = _all_rows(frame, subset)
     side = Side.of_formula(parsed, rows, reading.missing_values)
     sample = _assemble(rows, indicators, side, reading)
-    if left == [name] and name in frame.columns and name not in [*indicators, *parsed.variables]:
+    used = [*indicators, *parsed.variables, sample.known and sample.known.name]
+    if left == [name] and name in frame.columns and name not in used:
         warn(
             f"The left side of the formula only names the latent variable: the column {name!r} is "
             f"not modelled. Write '~ {name}' to use it as a covariate, or list it in indicators."

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array
-from ..common._checks import UnavailableError
+from ..common._checks import UnavailableError, listed
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..measurement._nominal import Items, Nominal
 from ..membership._logit import Logit
 from ._design import Design
 from ._frames import Rows, column_of
+from ._known import Known
 from ._labels import code
 from ._missing_codes import MissingValues
 from ._weights import Clusters, Weights, read_clusters
@@ -44,6 +45,7 @@ class Sample:
     covariates: pd.DataFrame
     exog: Array
     missing_values: MissingValues = field(default_factory=MissingValues)
+    known: Known | None = None
 
     @cached_property
     def _measurement(self) -> Nominal:
@@ -53,11 +55,16 @@ class Sample:
     def items(self) -> Items:
         return self._measurement.items
 
+    @property
+    def known_classes(self) -> Array | None:
+        return None if self.known is None else self.known.classes
+
     @cached_property
     def by_row(self) -> Mixture:
         """The model, with a row for each row used."""
         self.require_data()
-        return Mixture(Logit.whitened(self.exog, self.weights.scaled), self._measurement)
+        logit = Logit.whitened(self.exog, self.weights.scaled)
+        return Mixture(logit, self._measurement, self.known_classes)
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -72,10 +79,11 @@ class Sample:
         """Return the latter with the priors of a fit's options."""
         return self.mixture.with_priors(options.smoothing, options.coef_prior)
 
-    def on_rows(self, exog: Array, codes: Array) -> Mixture:
+    def on_rows(self, exog: Array, codes: Array, known: Array | None = None) -> Mixture:
         """Return the model on any rows, for estimates on the user's scale."""
         membership = Logit.as_given(exog)
-        return Mixture(membership, replace(self._measurement, y=codes, weights=membership.weights))
+        measurement = replace(self._measurement, y=codes, weights=membership.weights)
+        return Mixture(membership, measurement, known)
 
     @cached_property
     def layout(self) -> Mixture:
@@ -106,6 +114,31 @@ class Sample:
                 "that was saved with its data, or refit."
             )
 
+    def require_indicators(self, what: str) -> None:
+        if not self.categories:
+            raise ValueError(f"{what} is about the indicators, and this model has none.")
+
+    def require_plain(self, what: str, remedy: str) -> None:
+        """Refuse a method that does not allow for known classes."""
+        if self.known is not None:
+            raise NotImplementedError(f"{what} is not available with known_class. {remedy}")
+
+    def for_classes(self, n_classes: int) -> Sample:
+        """Return the sample for a model with so many classes, if it can have them."""
+        if self.known is not None:
+            self.known.require_within(n_classes)
+            lacking = np.setdiff1d(np.arange(n_classes), self.known.classes) + 1
+            if self.has_data and len(lacking) and (self.known.classes >= 0).all():
+                raise ValueError(
+                    f"Every row has a known_class, but none is in class {listed(lacking)}. Number "
+                    "the classes from 1 without gaps, and set n_classes to their count."
+                )
+        return self
+
+    def reordered(self, order: Array) -> Sample:
+        """Return the sample after the classes are put in another order."""
+        return self if self.known is None else replace(self, known=self.known.reordered(order))
+
     def without_rows(self) -> Sample:
         """Return the sample with nothing left of any single row."""
         return replace(
@@ -117,6 +150,7 @@ class Sample:
             codes=self.codes[:, :0].copy(),
             covariates=pd.DataFrame(),
             exog=np.zeros((0, self.exog.shape[1])),
+            known=self.known and replace(self.known, classes=np.zeros(0, dtype=int)),
         )
 
     def without_covariates(self) -> Sample:
@@ -139,6 +173,13 @@ class Sample:
                 return replace(found, cluster=found.cluster[used])
         return read_clusters(self.rows, cov_kwds)
 
+    def read_known(self, frames: list[pd.DataFrame], n_classes: int) -> Array | None:
+        """Read new rows' known classes from the first frame that has their column."""
+        if self.known is None:
+            return None
+        found = (self.known.of_new_rows(x, n_classes, self.missing_values) for x in frames)
+        return next((x for x in found if x is not None), None)
+
     def read_answers(self, frame: pd.DataFrame) -> Array:
         """Code new rows' answers, (J, n)."""
         coded = []
@@ -146,4 +187,4 @@ class Sample:
             what = f"Indicator {name!r}"
             column = self.missing_values.blank(column_of(frame, name, "Indicator"), name, what)
             coded.append(code(column, what).against(labels, what))
-        return np.array(coded, dtype=self.codes.dtype)
+        return np.array(coded, dtype=self.codes.dtype).reshape(len(coded), len(frame))

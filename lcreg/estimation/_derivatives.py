@@ -44,7 +44,7 @@ class Gradient:
     def largest(self) -> float:
         """The largest entry in those units."""
         pairs = zip(self.entries, self.scale, strict=True)
-        return float(np.max([np.abs(own / np.sqrt(scale)).max() for own, scale in pairs]))
+        return float(np.max([np.abs(own / np.sqrt(scale)).max(initial=0) for own, scale in pairs]))
 
 
 def gradient_at(mixture: Mixture, params: Params) -> Gradient:

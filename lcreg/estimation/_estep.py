@@ -28,7 +28,7 @@ def posterior_of(mixture: Mixture, params: Params, rows: Any) -> tuple[Array, Ar
     log_f = mixture.measurement.natural(params.pi) @ mixture.measurement.features(rows).astype(
         float
     )
-    return *normalize_logs(log_nu + log_f), log_nu
+    return *normalize_logs(mixture.rule_out(log_nu + log_f, rows)), log_nu
 
 
 def classify(mixture: Mixture, params: Params) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def e_step(mixture: Mixture, stack: Params) -> Expectation:
     for rows, features in mixture.feature_blocks():
         log_joint = (natural @ features[1 + p :]).reshape(classes, runs, -1)
         log_joint += membership.log_probs(stack.beta, rows)
-        loglike, s_bar = normalize_logs(log_joint)
+        loglike, s_bar = normalize_logs(mixture.rule_out(log_joint, rows))
         llf += (loglike * mixture.weights[rows]).sum(axis=1)
         s_bar *= mixture.weights[rows]
         sums += s_bar.reshape(len(sums), -1) @ features.T
@@ -64,6 +64,8 @@ def fast_e_step(mixture: Mixture, stack: Params, dtype: type) -> Expectation:
 
     Sums below about 1e-15 of their class (1e-6 in float32) are rounding noise.
     """
+    if mixture.known is not None:  # a product cannot rule a class out
+        return e_step(mixture, stack)
     coding = mixture.coding
     eta = coding.coefficients(stack.beta, mixture.measurement.natural(stack.pi))
     joint_rows, covariate_rows = mixture.fast_rows(dtype)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 
 from ..common._arrays import Array, distinct, row_blocks
 from ..common._softmax import StackRows
@@ -22,24 +23,27 @@ _COUNTS_A_ROW = 100  # above this, it is quicker to draw counts than respondents
 
 
 class Mixture:
-    """The two parts, on the same weighted rows. Only this class puts their parameters together."""
+    """The two parts, on the same weighted rows. Only this class puts their parameters together.
 
-    def __init__(self, membership: Logit, measurement: Family) -> None:
-        self.membership, self.measurement = membership, measurement
+    `known` has each row's class, or -1. A known row's likelihood is that class's term alone.
+    """
+
+    def __init__(self, membership: Logit, measurement: Family, known: Array | None = None) -> None:
+        self.membership, self.measurement, self.known = membership, measurement, known
         self.weights = measurement.weights
         self.n_rows, self.total = len(self.weights), float(self.weights.sum())
         self.has_prior = bool(membership.coef_sd or measurement.smoothing)
         self._fast_rows: dict[type, tuple[StackRows, StackRows]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mixture, (self.membership, self.measurement)  # without the features
+        return type(self), (self.membership, self.measurement, self.known)  # without the features
 
     def with_priors(self, smoothing: float = 0, coef_sd: float | None = None) -> Mixture:
         """Return the model whose objective adds the logs of these priors to the llf."""
         if (smoothing, coef_sd) == (self.measurement.smoothing, self.membership.coef_sd):
             return self
         membership = replace(self.membership, coef_sd=coef_sd)
-        return Mixture(membership, replace(self.measurement, smoothing=smoothing))
+        return type(self)(membership, replace(self.measurement, smoothing=smoothing), self.known)
 
     def log_prior(self, params: Params) -> Array:
         """Return the priors' log density, less its constant."""
@@ -47,17 +51,66 @@ class Mixture:
             params.pi
         )
 
+    # Known classes
+
+    def named(self, n_classes: int) -> Array:
+        """Mark the classes that have known rows, and so cannot trade places."""
+        return np.isin(np.arange(n_classes), [] if self.known is None else self.known)
+
+    def rule_out(self, log_joint: Array, rows: Any) -> Array:
+        """Leave each known row only its own class, in place in (R, ..., rows)."""
+        if self.known is not None:
+            known = self.known[rows]
+            for r, own in enumerate(log_joint):
+                own += np.where((known < 0) | (known == r), 0, -np.inf)
+        return log_joint
+
+    def aligned(self, params: Params) -> Params:
+        """Renumber the classes so that the known rows are likeliest."""
+        if self.known is None:
+            return params
+        coefs = np.hstack([params.beta, self.measurement.natural(params.pi)])
+        sums = self._known_sums[:, 1:]
+        classes, order = np.arange(len(coefs)), np.full(len(coefs), -1)
+        gains = np.nan_to_num(sums[: len(coefs)] @ coefs.T)
+        places, chosen = linear_sum_assignment(gains, maximize=True)
+        if gains[places, chosen].sum() <= np.trace(gains):
+            return params
+        order[places] = chosen
+        order[order < 0] = np.setdiff1d(classes, chosen)
+        return self.relabelled(params, order)
+
+    @cached_property
+    def _known_sums(self) -> Array:
+        """The features of each class's known rows, summed."""
+        assert self.known is not None
+        classes = np.arange(self.known.max() + 1)[:, None]
+        parts = [
+            ((self.known[rows] == classes) * self.weights[rows]) @ features.T
+            for rows, features in self.feature_blocks()
+        ]
+        return np.sum(parts, axis=0)
+
     # Other rows
+
+    @property
+    def row_keys(self) -> list[Array]:
+        """The columns in which equal rows agree."""
+        known = [] if self.known is None else [self.known]
+        return [*self.membership.row_keys, *self.measurement.y, *known]
+
+    def _on(self, rows: Array, membership: Logit, measurement: Family) -> Mixture:
+        return type(self)(membership, measurement, None if self.known is None else self.known[rows])
 
     def take(self, rows: Array, weights: Array, drawn: Array | None = None) -> Mixture:
         """Share each covariate row's weight out among some rows, perhaps with `drawn` answers."""
         membership = self.membership.take(rows, weights)
-        return Mixture(membership, self.measurement.take(rows, weights, drawn))
+        return self._on(rows, membership, self.measurement.take(rows, weights, drawn))
 
     def collapsed(self) -> Mixture:
         """Merge equal rows, adding their weights."""
         group = self.membership.group
-        first, row = distinct([group, *self.measurement.y])
+        first, row = distinct(self.row_keys)
         order = np.argsort(group[first], kind="stable")  # passes then read x in sequence
         return self.take(first[order], np.bincount(row, self.weights)[order])
 
@@ -65,11 +118,18 @@ class Mixture:
         """Keep the rows of positive weight. Parameters carry over."""
         rows = np.flatnonzero(weights > 0)
         membership = self.membership.reweighted(weights)
-        return Mixture(membership, self.measurement.take(rows, weights[rows]))
+        return self._on(rows, membership, self.measurement.take(rows, weights[rows]))
+
+    def subsample(self, size: int, rng: np.random.Generator) -> Mixture:
+        """Draw about so many rows at random."""
+        return self.reweighted(rng.multinomial(size, self.weights / self.total).astype(float))
 
     def redrawn(self, params: Params, rng: np.random.Generator) -> Mixture:
-        """Draw new answers for every respondent, keeping the covariates and the gaps."""
-        nu = self.membership.probs(params.beta).T[self.membership.group]
+        """Draw new answers for every respondent, keeping the covariates and the gaps.
+
+        A row whose class was known has its new class known.
+        """
+        nu = self.membership.drawn_probs(params.beta, rng)
         respondents = np.rint(self.weights).astype(np.int64)
         if self.total > _COUNTS_A_ROW * self.n_rows:
             split = rng.multinomial(respondents, nu)
@@ -77,12 +137,15 @@ class Mixture:
             source, y, counts = self.measurement.draw_counts(
                 params.pi, classes, split[rows, classes], rng
             )
-            rows = rows[source]
+            rows, classes = rows[source], classes[source]
         else:
             rows = np.repeat(np.arange(self.n_rows), respondents)
-            y = self.measurement.draw(params.pi, draw_classes(nu[rows], rng), rng)
-            counts = np.ones(len(rows))
-        return self.take(rows, counts.astype(float), y).collapsed()
+            classes = draw_classes(nu[rows], rng)
+            y, counts = self.measurement.draw(params.pi, classes, rng), np.ones(len(rows))
+        drawn = self.take(rows, counts.astype(float), y)
+        if drawn.known is not None:
+            drawn.known = np.where(drawn.known < 0, -1, classes)
+        return drawn.collapsed()
 
     # The parameters
 

@@ -120,12 +120,16 @@ def release_coefs(mixture: Mixture, options: Options, run: Run) -> Run | None:
 def polish(mixture: Mixture, options: Options, run: Run) -> Run:
     """Continue a run until the score is zero and no boundary holds it back.
 
-    A move off a boundary counts as one iteration, of the kind "release".
+    A move off a boundary, or to a better numbering of known classes, counts as one iteration, of
+    the kind "release".
     """
     run, gradient = _to_zero_score(mixture, options, run)
     for _ in range(_MAX_RELEASES):
-        if (params := released(mixture, run.params, gradient)) is not None:
-            later = iterate_one(mixture, replace(options, tol=1e-9), params)
+        params = mixture.aligned(run.params)
+        if params is not run.params and gradient_at(mixture, params).objective > run.value:
+            later = iterate_one(mixture, options, params)
+        elif (lifted := released(mixture, run.params, gradient)) is not None:
+            later = iterate_one(mixture, replace(options, tol=1e-9), lifted)
         elif (found := release_coefs(mixture, options, run)) is not None:
             later = replace(found, history=found.history[-1:], steps=Counter())
         else:

@@ -163,7 +163,7 @@ def _subsample(
     size = max(effort.subsample_rows, effort.rows_a_param * mixture.n_params(n_classes))
     if mixture.n_rows <= 3 * size:
         return None
-    return mixture.reweighted(rng.multinomial(size, mixture.weights / mixture.total).astype(float))
+    return mixture.subsample(size, rng)
 
 
 def _carried_over(mixture: Mixture, small: Mixture, runs: list[Run]) -> list[Params]:

@@ -25,7 +25,10 @@ def random_starts(mixture: Mixture, n_classes: int, count: int, rng: np.random.G
     noise = rng.normal(size=(count, n_classes, len(mixture.measurement.pooled)))
     noise *= rng.uniform(0.4, 1.4, (count, 1, 1))
     beta = np.zeros((count, n_classes, mixture.membership.width))
-    return Params(beta, mixture.measurement.random_start(noise))
+    stack = Params(beta, mixture.measurement.random_start(noise))
+    if mixture.known is None or not count:
+        return stack
+    return Params.stack(mixture.aligned(stack.take(s)) for s in range(count))
 
 
 class Mover:
@@ -40,7 +43,7 @@ class Mover:
         """Return a start with as many classes, and its kind. The kinds take turns."""
         usable = [kind for kind in kinds if kind != "tilt" or self._membership.varies]
         kind = usable[turn % len(usable)]
-        return kind, self._mixture.relabelled(self._moved(kind))
+        return kind, self._labelled(self._moved(kind))
 
     def grown(self, n_classes: int, parent: int) -> Params:
         """Return a start with more classes: split `parent` first, then any class."""
@@ -48,15 +51,21 @@ class Mover:
         while params.n_classes < n_classes:
             params = self._split(params, parent)
             parent = int(self._rng.integers(params.n_classes))
-        return self._mixture.relabelled(params)
+        return self._labelled(params)
 
     def embedded(self, n_classes: int) -> Params:
         """Return the fit with its first class in equal copies: more classes, the same llf."""
         classes = np.arange(n_classes)
         classes[self._fitted.n_classes :] = 0
         params = self._fitted.take(classes)
-        params.beta[classes == 0] -= self._membership.constant(np.log((classes == 0).sum()))
+        if self._mixture.known is None:
+            params.beta[classes == 0] -= self._membership.constant(np.log((classes == 0).sum()))
+        else:  # the known rows would lose what the copies gain, so these stay empty
+            params.beta[self._fitted.n_classes :] -= self._membership.constant(30)
         return self._mixture.relabelled(params)
+
+    def _labelled(self, params: Params) -> Params:
+        return self._mixture.aligned(self._mixture.relabelled(params))
 
     def _loosened(self) -> Params:
         """Leave the boundary, and often draw in beta: an empty or separated class would stay so."""

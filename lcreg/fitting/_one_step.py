@@ -66,8 +66,12 @@ def search_sample(
 
 
 def _by_falling_share(mixture: Mixture, params: Params) -> Params:
+    """Sort the classes. Those with known rows keep their numbers."""
     shares, ties = mixture.membership.shares(params.beta), np.round(params.pi.T[::-1], 6)
-    return mixture.relabelled(params, np.lexsort([*-ties, -np.round(shares, 8)]))
+    ranked, order = np.lexsort([*-ties, -np.round(shares, 8)]), np.arange(len(shares))
+    named = mixture.named(len(shares))
+    order[~named] = ranked[~named[ranked]]
+    return mixture.relabelled(params, order)
 
 
 def _trace(mixture: Mixture, found: Search, gradient: Gradient) -> Trace:

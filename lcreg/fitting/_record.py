@@ -246,6 +246,7 @@ class Fit:
         moved = ", ".join(str(old + 1) for old in order)
         return replace(
             self,
+            sample=self.sample.reordered(order),
             estimates=self.sample.layout.relabelled(self.estimates, order),
             boundary=self.boundary[order],
             covariance=self.covariance and self.covariance.reordered(order),

@@ -38,7 +38,8 @@ def has_spare_class(fit: Fit) -> bool:
     statistics, sample = statistics_of(fit), fit.sample
     if statistics.spare_class is None:
         matters = fit.n_classes > 1 and fit.step1 is None and sample.has_covariates
-        statistics.spare_class = matters and sample.has_data and _smaller_wins(fit)
+        possible = sample.has_data and sample.known is None  # known rows make a class real
+        statistics.spare_class = matters and possible and _smaller_wins(fit)
     return statistics.spare_class
 
 

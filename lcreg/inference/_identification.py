@@ -12,6 +12,7 @@ import pandas as pd
 from ..common._arrays import Array, distinct
 from ..common._checks import listed
 from ..data._sample import Sample
+from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
 from ..membership._separation import feeble_directions
@@ -22,9 +23,10 @@ _MOST_LEVELS = 12  # of a numeric covariate, for its values to be named like lev
 _MOST_CELLS = 4  # named in one message
 
 
-def duplicate_classes(pi: Array, empty: Array) -> Array:
-    """Mark the classes that have the same pi as another."""
-    same = np.array([np.abs(pi - own).max(axis=1) < _SAME_PROFILE for own in pi])
+def duplicate_classes(mixture: Mixture, pi: Array, empty: Array) -> Array:
+    """Mark the classes that have the same pi as another, with no known rows to tell them apart."""
+    same = np.array([np.abs(pi - own).max(axis=1, initial=0) < _SAME_PROFILE for own in pi])
+    empty = empty | mixture.named(len(pi))
     return (same & ~empty).sum(axis=1) * ~empty > 1
 
 
@@ -136,7 +138,7 @@ def find_problems(
     mixture, membership, causes = sample.by_row, sample.by_row.membership, []
     size = mixture.n_params(params.n_classes)
     most = (mixture.measurement.n_patterns - 1) * len(membership.covariates.weights)
-    if size > most:
+    if size > most and mixture.known is None:
         causes.append(
             f"The model is not identified: it has {size} parameters, but the table of answers "
             f"can identify only {most}. Fit fewer classes, or add indicators."
@@ -146,7 +148,7 @@ def find_problems(
             f"The fit has an empty class ({_classes(empty)}). Fit fewer classes, or try more "
             "starts."
         )
-    if (duplicate := duplicate_classes(params.pi, empty)).any():
+    if (duplicate := duplicate_classes(mixture, params.pi, empty)).any():
         causes.append(
             f"The fit has duplicate classes: {_classes(duplicate)} repeat one another's item "
             "probabilities. Fit fewer classes."

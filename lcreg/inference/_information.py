@@ -62,7 +62,10 @@ def invert_information(
     inverted instead.
     """
     empty = empty_classes(gradient)
-    doubtful = on_boundary(mixture, params, gradient) | duplicate_classes(params.pi, empty)[:, None]
+    doubtful = (
+        on_boundary(mixture, params, gradient)
+        | duplicate_classes(mixture, params.pi, empty)[:, None]
+    )
     params, gradient = _along_ridge(mixture, params, gradient)
     at = mixture.coordinates(params.n_classes, params, reference=int(gradient.members.argmax()))
     held = _marks(at, empty, on_boundary(mixture, params, gradient) | (gradient.answers < 1e-4))

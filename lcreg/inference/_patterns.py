@@ -39,7 +39,7 @@ def table_fit(mixture: Mixture, params: Params) -> tuple[float, float, float]:
     The patterns that never occur add their expected counts to chi-square: the rest of
     the total, so that the full table is never built.
     """
-    if not isinstance(mixture.measurement, Nominal):
+    if not isinstance(mixture.measurement, Nominal) or not mixture.measurement.indicators:
         return np.nan, np.nan, np.nan
     _, observed, log_expected = complete_patterns(mixture, params)
     if not len(observed):

@@ -31,7 +31,7 @@ class Items:
 
     def totals(self, values: Array) -> Array:
         """Replace each entry by the sum over its item's categories."""
-        if self.width <= 128:  # a small product beats reduceat's many short loops
+        if 0 < self.width <= 128:  # a small product beats reduceat's many short loops
             return values.reshape(-1, self.width).dot(self._same_item).reshape(values.shape)
         return np.add.reduceat(values, self.first, axis=-1)[..., self.item_of]
 
@@ -197,7 +197,7 @@ class Nominal(Family):
             np.bincount(codes.astype(np.intp) + 1, self.weights, size + 1)[1:]
             for codes, size in zip(self.y, self.items.sizes, strict=True)
         ]
-        return np.concatenate(counts)
+        return np.concatenate([np.zeros(0), *counts])
 
     @property
     def n_patterns(self) -> int:

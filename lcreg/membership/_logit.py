@@ -68,6 +68,11 @@ class Logit:
         covariates = self.covariates.take(used, np.bincount(group, weights[rows]))
         return Logit(covariates, group, weights[rows], self.coef_sd)
 
+    @property
+    def row_keys(self) -> list[Array]:
+        """The columns in which rows with the same class probabilities agree."""
+        return [self.group]
+
     def features(self, rows: Any) -> Array:
         """Return x, (P, rows)."""
         return self.covariates.x.take(self.group[rows], axis=1)
@@ -100,6 +105,10 @@ class Logit:
     def probs(self, beta: Array) -> Array:
         """Return nu (R, ..., G) for the distinct rows."""
         return softmax(np.moveaxis(beta, -2, 0) @ self.covariates.x, axis=0)
+
+    def drawn_probs(self, beta: Array, rng: np.random.Generator) -> Array:
+        """Return the rows' nu (n, R) in a new sample."""
+        return self.probs(beta).T[self.group]
 
     def log_probs(self, beta: Array, rows: Any) -> Array:
         """Return log nu (R, ..., rows)."""

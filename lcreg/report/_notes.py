@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..common._checks import listed
 from ..data._sample import Sample
 from ..estimation._options import EM_METHODS
 from ..estimation._search import SAME_VALUE
@@ -110,6 +111,8 @@ def _steps_note(fit: Fit) -> Iterator[str]:
 def table_notes(fit: Fit, booted: bool) -> Iterator[str]:
     """Say what G2 and chi-square rest on. `booted` says that they have bootstrap p-values."""
     sample, statistics = fit.sample, statistics_of(fit)
+    if np.isnan(statistics.n_complete):
+        return
     if not statistics.n_complete:
         yield "G2 and chi-square need complete rows, and there are none."
     elif sample.weights.kind != "sample":
@@ -148,6 +151,17 @@ def sample_notes(sample: Sample) -> Iterator[str]:
     if sample.dropped:
         causes = ", ".join(f"{count(n)} with {cause}" for cause, n in sample.dropped.items())
         yield f"Rows dropped: {causes}."
+    if sample.known is not None:
+        source = "" if sample.known.name is None else f" from {sample.known.name!r}"
+        note = f"The class of {count(sample.known.count)} rows is known{source}."
+        if sample.known.count < sample.nobs:
+            note += (
+                " Whether it is known must not depend on the class, given the covariates and the "
+                "answers."
+            )
+        if (numbers := sample.known.numbers) and numbers != sorted(numbers):
+            note += f" Since reorder, the classes are those coded {listed(numbers, 100)} there."
+        yield note
     if sample.weights.kind == "freq":
         yield "Rows are counted by their frequency weights."
     if sample.weights.kind == "sample":

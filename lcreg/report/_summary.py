@@ -106,7 +106,7 @@ def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xnam
         )
     rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
     panels.append(Panel("Class shares", ["", *shares.columns], rows))
-    return Summary([*panels, *_item_panels(fit)], notes_of(fit))
+    return Summary([*panels, *(_item_panels(fit) if fit.sample.categories else ())], notes_of(fit))
 
 
 def with_frames(

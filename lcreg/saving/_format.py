@@ -10,6 +10,7 @@ from typing import Any
 
 from ..data._design import Design
 from ..data._frames import Rows
+from ..data._known import Known
 from ..data._missing_codes import MissingValues
 from ..data._sample import Sample
 from ..data._weights import Clusters, Weights
@@ -36,12 +37,14 @@ _KEYS = {
     Sample: _keys(
         "name formula missing categories dropped nobs has_constant covariates exog design weights "
         "missing_values rows",
+        known_class="known",
         answers="codes",
         rows_sampled="sampled",
     ),
     Design: _keys("names terms variables factors codings namespace row_by_row"),
     Weights: _keys("kind", values="raw"),
     MissingValues: _keys("everywhere by_column"),
+    Known: _keys("name classes count numbers"),
     Rows: _keys("index positions n_input"),
     Fit: _keys(
         "sample estimates llf covariance options problems cautions clusters n_clusters residual_df "
@@ -83,6 +86,7 @@ _PARTS: dict[type, dict[str, type]] = {
         "weights": Weights,
         "missing_values": MissingValues,
         "rows": Rows,
+        "known_class": Known,
         "rows_sampled": Rows,
     },
     Fit: {

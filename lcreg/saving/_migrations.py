@@ -26,6 +26,7 @@ def _sample_1(old: State) -> State:
     return old | {
         "answers": old["codes"],
         "rows_sampled": old["sampled"],
+        "known_class": None,
         "weights": old["weights"] | {"values": old["weights"]["raw"]},
         "missing_values": {"everywhere": [], "by_column": {}},
     }

@@ -35,6 +35,7 @@ def read_stepwise_options(
     cov_type: str,
     **others: Any,
 ) -> Options:
+    sample.require_plain("fit_stepwise", "Use fit().")
     one_of("method", method, METHODS)
     one_of("assignment", assignment, ASSIGNMENTS)
     one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))
