@@ -1,7 +1,16 @@
 """Latent class regression as a statsmodels model."""
 
 from .model import LCRegression
-from .postestimation import Bootstrap, DistalOutcome, GoodnessOfFit, MarginalEffects, Prediction
+from .multilevel import MultilevelLCRegression
+from .multilevel_results import MultilevelLCRegressionResults
+from .postestimation import (
+    Bootstrap,
+    DistalOutcome,
+    GoodnessOfFit,
+    GroupTest,
+    MarginalEffects,
+    Prediction,
+)
 from .results import LCRegressionResults
 from .selection import ClassComparison, compare_classes
 from .simulation import simulate
@@ -13,9 +22,12 @@ __all__ = [
     "ClassComparison",
     "DistalOutcome",
     "GoodnessOfFit",
+    "GroupTest",
     "LCRegression",
     "LCRegressionResults",
     "MarginalEffects",
+    "MultilevelLCRegression",
+    "MultilevelLCRegressionResults",
     "Prediction",
     "compare_classes",
     "simulate",

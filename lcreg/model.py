@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from copy import deepcopy
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,13 +30,18 @@ from .data._parameters import read_coefs, read_item_probs, read_params
 from .data._sample import Sample
 from .estimation._derivatives import gradient_at, information, score_blocks
 from .estimation._estep import classify
+from .estimation._mixture import Mixture
+from .estimation._options import Options
 from .estimation._params import Coordinates, Params
 from .fitting._one_step import clusters_for, finish, read_options, search_sample
+from .fitting._record import Fit
 from .fitting.stepwise._fit import fit_after, fit_all_steps, read_stepwise_options
 from .results import LCRegressionResults
 from .saving._format import dump_model, load
 
 __all__ = ["LCRegression"]
+
+Model = TypeVar("Model", bound="LCRegression")
 
 
 class _Data(ModelData):
@@ -178,14 +183,16 @@ class LCRegression(LikelihoodModel):
         declared = MissingValues.read(missing_values)
         reading = _building.Reading(missing, declared, freq_weights, sample_weights, known_class)
         sample = _building.from_formula(formula, data, subset, indicators, names, reading)
-        model = cls._of(sample, n_classes)
+        return cls._of(sample, n_classes)._seen_from(names)
+
+    def _seen_from(self: Model, names: Any) -> Model:
         # statsmodels' MICE labels all the pooled parameters with the exog_names of its models.
         if any(kind.__name__ == "MICE" for kind in type(names.get("self")).__mro__):
-            model.data.xnames = model.data.param_names
-        return model
+            self.data.xnames = self.data.param_names
+        return self
 
     @classmethod
-    def _of(cls, sample: Sample, n_classes: int) -> LCRegression:
+    def _of(cls: type[Model], sample: Sample, n_classes: int) -> Model:
         model = cls.__new__(cls)
         model._set_up(sample, n_classes)
         return model
@@ -225,7 +232,10 @@ class LCRegression(LikelihoodModel):
         """Rebuild a model or its results. Saved files call this name: it must stay."""
         sample, n_classes, fit = load(state)
         model = cls._of(sample, n_classes)
-        return model if fit is None else LCRegressionResults(model, fit)
+        return model if fit is None else model._wrapped(fit)
+
+    def _wrapped(self, fit: Fit) -> LCRegressionResults:
+        return LCRegressionResults(self, fit)
 
     def pack_params(self, coefs: Any, item_probs: Any) -> Array:
         """Build the flat parameter vector from two tables.
@@ -265,14 +275,25 @@ class LCRegression(LikelihoodModel):
 
     def _unwhitened(self, derivative: Array) -> Array:
         """Carry the first axis of a derivative from the whitened design to the user's."""
-        n, basis = self._coordinates.n_coefs, self._sample.by_row.membership.covariates.basis
-        coefs = derivative[:n].reshape(self.n_classes - 1, len(basis), derivative.shape[1])
-        derivative[:n] = (np.linalg.inv(basis).T @ coefs).reshape(derivative[:n].shape)
+        at, basis = self._coordinates, self._sample.by_row.membership.covariates.basis
+        coefs = np.zeros((self.n_classes, len(basis), derivative.shape[1]))
+        coefs[at.beta] = derivative[: at.n_coefs]
+        derivative[: at.n_coefs] = (np.linalg.inv(basis).T @ coefs)[at.beta]
         return derivative
+
+    def _at(self, params: Any) -> tuple[Mixture, Params]:
+        """Return the model and a flat vector, as the derivatives take them."""
+        return self._sample.mixture, self._whitened(params)
+
+    def _scores(self, params: Any) -> Array:
+        """Return the weighted scores on the whitened design, (k, n)."""
+        mixture = self._sample.by_row
+        scores = [x for _, x in score_blocks(mixture, self._whitened(params), self._coordinates)]
+        return np.hstack(scores) * mixture.weights
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at a flat parameter vector."""
-        return gradient_at(self._sample.mixture, self._whitened(params)).llf
+        return gradient_at(*self._at(params)).llf
 
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's weighted log-likelihood; they sum to :meth:`loglike`."""
@@ -281,7 +302,7 @@ class LCRegression(LikelihoodModel):
 
     def score(self, params: Any) -> Array:
         """Return the gradient of :meth:`loglike`."""
-        gradient = gradient_at(self._sample.mixture, self._whitened(params))
+        gradient = gradient_at(*self._at(params))
         return self._unwhitened(self._coordinates.of(gradient.entries)[:, None])[:, 0]
 
     def loglike_and_score(self, params: Any) -> tuple[float, Array]:
@@ -295,14 +316,12 @@ class LCRegression(LikelihoodModel):
                 "A stepwise fit, or one with a prior, does not set these scores to zero, so their "
                 "sandwich would be wrong. Refit with cov_type='HC0' or 'cluster'."
             )
-        mixture = self._sample.by_row
-        scores = [x for _, x in score_blocks(mixture, self._whitened(params), self._coordinates)]
-        return self._unwhitened(np.hstack(scores) * mixture.weights).T
+        return self._unwhitened(self._scores(params)).T
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus :meth:`hessian`."""
         require_covariance(self.k_params, "a Hessian", "Use fewer classes or categories.")
-        mixture, theta = self._sample.mixture, self._whitened(params)
+        mixture, theta = self._at(params)
         matrix = information(mixture, theta, self._coordinates, gradient_at(mixture, theta))
         return self._unwhitened(self._unwhitened(matrix).T)
 
@@ -431,7 +450,6 @@ class LCRegression(LikelihoodModel):
             use_t=use_t,
             skip_hessian=skip_hessian,
         )
-        clusters = clusters_for(sample, cov_type, cov_kwds)
         if start_params is not None and n_starts not in (None, 1):
             raise ValueError("start_params makes a single run. Give it or n_starts, not both.")
         start = None if start_params is None else self._whitened(start_params)
@@ -440,11 +458,22 @@ class LCRegression(LikelihoodModel):
             callback(sample.layout.pack(sample.mixture.unwhiten(params)))  # type: ignore[misc]
 
         with workers(1 if callback else job_count(n_jobs), disp, "Fitting"):
-            with watched(callback and report):
-                found = search_sample(sample, self.n_classes, options, generator(rng), start)
-            fit = finish(sample, options, clusters, found)
+            fit = self._fitted(options, cov_kwds, generator(rng), start, callback and report)
         fit.warn_of_problems()
-        return LCRegressionResults(self, fit)
+        return self._wrapped(fit)
+
+    def _fitted(
+        self,
+        options: Options,
+        cov_kwds: Any,
+        rng: np.random.Generator,
+        start: Params | None,
+        report: Callable[[Params], None] | None,
+    ) -> Fit:
+        clusters = clusters_for(self._sample, options.cov_type, cov_kwds)
+        with watched(report):
+            found = search_sample(self._sample, self.n_classes, options, rng, start)
+        return finish(self._sample, options, clusters, found)
 
     def fit_stepwise(
         self,

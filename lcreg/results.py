@@ -36,7 +36,7 @@ from .common._checks import UnavailableError, generator, one_of, refuse_others
 from .data._parameters import class_index
 from .fitting._record import Fit
 from .fitting._spare_class import has_spare_class
-from .fitting._statistics import ALL_CRITERIA, design_effect, figure, penalty, statistics_of
+from .fitting._statistics import criteria_of, design_effect, figure, penalty, statistics_of
 from .inference._distributions import critical_value, logit_interval, two_sided
 from .inference._parametric import Replicates
 from .report import _plots
@@ -155,14 +155,18 @@ class LCRegressionResults(LikelihoodModelResults):
 
     def __repr__(self) -> str:
         return (
-            f"<LCRegressionResults: {self.n_classes} classes, {self.nobs} rows, llf {self.llf:.3f}>"
+            f"<{type(self).__name__}: {self.n_classes} classes, {self.nobs} rows, "
+            f"llf {self.llf:.3f}>"
         )
 
     @property
     def _results(self) -> LCRegressionResults:
         """The fit as statsmodels' sandwich helpers and MICE want it, unwrapped."""
         model = self.model._of(self._fit.sample, self.n_classes)
-        model.freq_weights = self._fit.sample.weights.respondents
+        groups = self._fit.sample.groups  # whose scores are those of a multilevel model
+        model.freq_weights = (
+            np.ones(len(groups)) if groups else self._fit.sample.weights.respondents
+        )
         model._has_scores = self._fit.step1 is None and not self._fit.options.has_prior
         return type(self)(model, self._fit)
 
@@ -174,12 +178,13 @@ class LCRegressionResults(LikelihoodModelResults):
     @_table
     def coefs(self) -> pd.DataFrame:
         """Log-odds of membership against class 1: design columns by classes."""
-        return coef_table(self._fit.sample, self._fit.estimates.beta)
+        return coef_table(self._fit.sample, self._fit.coefs)
 
     @_table
     def coefs_se(self) -> pd.DataFrame:
         """Standard errors of :attr:`coefs`; NaN for the reference class."""
-        return coef_error_table(self._fit.sample, self.n_classes, self._fit.flat_errors)
+        errors = self._fit.flat_errors[self._fit.coef_places]
+        return coef_error_table(self._fit.sample, self.n_classes, errors)
 
     @_table
     def item_probs(self) -> pd.DataFrame:
@@ -274,7 +279,7 @@ class LCRegressionResults(LikelihoodModelResults):
 
     def info_criteria(self, crit: str, dk_params: int = 0) -> float:
         """Return "aic", "bic", "sabic", "caic", "icl", "dbic" or "awe", with `dk_params` more."""
-        name = one_of("crit", crit.lower(), ALL_CRITERIA)
+        name = one_of("crit", crit.lower(), criteria_of(self._fit))
         return figure(self._fit, name) + dk_params * penalty(self._fit, name)
 
     @property

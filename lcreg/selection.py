@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -16,12 +17,14 @@ from .analyses._class_tests import bootstrap_ratios, vuong_weights
 from .common._arrays import Array
 from .common._checks import class_count, generator, one_of, suggestion, warn
 from .common._parallel import doing, spread, workers
+from .data._sample import Sample
 from .data._weights import Clusters
 from .estimation._options import Options
 from .fitting._across_classes import FAILURES, Searches
 from .fitting._one_step import clusters_for, finish, read_options
 from .fitting._record import Fit
-from .fitting._statistics import ALL_CRITERIA, CRITERIA, statistics_of
+from .fitting._statistics import CRITERIA, criteria_of, figure, statistics_of
+from .fitting._two_level import check_two_level_options, fit_two_level
 from .inference._distributions import weighted_chi2_sf
 from .inference._parametric import Replicates, bootstrap_pvalue, require_drawable_sample
 from .model import LCRegression
@@ -60,7 +63,8 @@ class ClassComparison:
         ``vlmr_mean``, ``vlmr_sd``, ``vlmr_pvalue`` and, with `n_boot`, ``blrt_pvalue`` and its
         statistic ``blrt_lr``, the ratio that the replicates' shorter search finds on the data.
         Then ``awe``; ``bayes_factor``, for this row against the next; ``model_prob``, among the
-        rows; and ``full_search``, which is False where the search was brief.
+        rows; and ``full_search``, which is False where the search was brief. A multilevel model
+        adds ``bic_groups``, and has no ``lmr`` or ``vlmr``.
     results : dict
         The fit for each number of classes.
     failures : dict
@@ -78,9 +82,15 @@ class ClassComparison:
     notes: tuple[str, ...] = field(repr=False)
 
     @property
+    def _all_criteria(self) -> tuple[str, ...]:
+        return criteria_of(next(iter(self.results.values()))._fit)
+
+    @property
     def _criteria(self) -> tuple[str, ...]:
         """The criteria to show. Under weights or clusters, DBIC is the one to go by."""
         res = next(iter(self.results.values()))
+        if res._fit.groups is not None:
+            return "aic", "bic", "sabic", "icl", "bic_groups"
         designed = res.model._sample.is_designed(res._fit.options)
         return (*CRITERIA, "dbic") if designed and self.table["dbic"].notna().any() else CRITERIA
 
@@ -92,7 +102,7 @@ class ClassComparison:
         """
         if criterion is None:
             criterion = "dbic" if "dbic" in self._criteria else "bic"
-        name = one_of("criterion", str(criterion).lower(), ALL_CRITERIA)
+        name = one_of("criterion", str(criterion).lower(), self._all_criteria)
         return self.results[int(self.table[name].idxmin())]
 
     def summary(self) -> Summary:
@@ -109,13 +119,15 @@ class ClassComparison:
         """Plot the criteria against the number of classes, on `ax` or in `fig` if given."""
         criteria = self._criteria if criteria is None else criteria
         names = [criteria] if isinstance(criteria, str) else criteria
-        known = [one_of("criteria", x, ALL_CRITERIA) for x in names]
+        known = [one_of("criteria", x, self._all_criteria) for x in names]
         return _plots.criteria(self.table[known], ax, fig)
 
 
 def _tests(small: Fit, large: Fit) -> dict[str, float]:
     ratio, extra = max(0.0, 2 * (large.llf - small.llf)), large.k_params - small.k_params
     row = {"lr": ratio, "lmr": ratio / (1 + 1 / (extra * np.log(max(small.sample.nobs, 2))))}
+    if small.groups is not None:  # these two tests take the rows for independent
+        return {"lr": ratio}
     if small.k_params + large.k_params <= _MAX_VUONG_PARAMS:
         weights = vuong_weights(small, large)
         row.update(vlmr_mean=weights.sum(), vlmr_sd=np.sqrt(2 * weights @ weights))
@@ -126,7 +138,7 @@ def _tests(small: Fit, large: Fit) -> dict[str, float]:
 
 def _identified(fit: Fit) -> bool:
     """Look at the information too, which a fit without standard errors has not seen."""
-    if fit.problems or fit.k_params > _MAX_VUONG_PARAMS:
+    if fit.problems or fit.groups is not None or fit.k_params > _MAX_VUONG_PARAMS:
         return not fit.problems
     return not fit.inverse_information.flat.size
 
@@ -171,26 +183,39 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fit_all(
-    model: LCRegression, searches: Searches, options: Options, clusters: Clusters | None
+    model: LCRegression, counts: list[int], fit_with: Callable[[int, Fit | None], Fit]
 ) -> tuple[dict[int, LCRegressionResults], dict[int, str]]:
-    sample, results, errors = model._sample, {}, dict(searches.failed)
-    for n, found in sorted(searches.found.items()):
+    """Call `fit_with` on each number of classes, and the last fit before it."""
+    results, errors, fit = {}, {}, None
+    for n in counts:
         doing(f"R = {n}")
         try:
-            fit = finish(sample, options, clusters, found)
+            fit = fit_with(n, fit)
         except FAILURES as error:
             errors[n] = error
             continue
         replace(fit, cautions=()).warn_of_problems(f"With {n} classes: ")
-        if n in searches.brief:
-            fit = replace(fit, cautions=(*fit.cautions, _BRIEF_FIT))
-        results[n] = LCRegressionResults(model._of(sample, n), fit)
+        results[n] = model._of(fit.sample, n)._wrapped(fit)
     failures = {n: str(errors[n]) or type(errors[n]).__name__ for n in sorted(errors)}
     for n, reason in failures.items():
         warn(f"The fit with {n} classes failed: {reason}", ConvergenceWarning)
     if not results:
         raise ValueError(f"No number of classes could be fitted. {failures[min(failures)]}")
     return results, failures
+
+
+def _finished(
+    searches: Searches, sample: Sample, options: Options, clusters: Clusters | None, n: int, _: Any
+) -> Fit:
+    if n in searches.failed:
+        raise searches.failed[n]
+    fit = finish(sample, options, clusters, searches.found[n])
+    return replace(fit, cautions=(*fit.cautions, _BRIEF_FIT)) if n in searches.brief else fit
+
+
+def _multilevel(sample: Sample, options: Options, seed: Any, n: int, smaller: Fit | None) -> Fit:
+    params = None if smaller is None else smaller.params
+    return fit_two_level(sample.for_classes(n), n, options, generator(seed), smaller=params)
 
 
 def compare_classes(
@@ -211,8 +236,9 @@ def compare_classes(
 
     Parameters
     ----------
-    model : LCRegression
-        The data and the formula; its own number of classes is not used.
+    model : LCRegression or MultilevelLCRegression
+        The data and the formula; its own number of classes is not used. A multilevel model keeps
+        its kind of effects, and always gets the search of `fit`.
     n_classes : iterable of int
         The numbers of classes, such as ``range(1, 7)``.
     n_boot : int
@@ -242,22 +268,25 @@ def compare_classes(
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     for n in counts:
         sample.for_classes(n)
-    options = read_options(sample, counts[-1], **given)
+    options = read_options(sample.for_classes(counts[-1]), counts[-1], **given)
     replicates = Replicates.read(n_boot, rng, n_jobs, disp)
     if n_boot:
         sample.weights.require_whole("The bootstrap test")
         require_drawable_sample(sample.mixture, counts[-1])
     notes, ratios = list(sample_notes(sample)), {}
-    clusters = clusters_for(sample, options.cov_type, cov_kwds)
     if isinstance(rng, np.random.Generator | np.random.RandomState):
         rng = generator(rng).integers(2**63)
     searches = Searches(sample, options, rng)
     with workers(replicates.n_jobs, disp, "Comparing"):
-        if full_search or n_boot or options.n_starts or not options.accelerate:
-            searches.fully(counts)
+        if sample.groups is not None:
+            check_two_level_options(sample, options, cov_kwds)
+            fit_with = partial(_multilevel, sample, options, rng)
         else:
-            searches.as_needed(counts)
-        results, failures = _fit_all(model, searches, options, clusters)
+            clusters = clusters_for(sample, options.cov_type, cov_kwds)
+            fully = full_search or n_boot or options.n_starts or not options.accelerate
+            (searches.fully if fully else searches.as_needed)(counts)
+            fit_with = partial(_finished, searches, sample, options, clusters)
+        results, failures = _fit_all(model, counts, fit_with)
         rows: dict[int, Any] = {
             n: _row(results[n]) if n in results else {"converged": False, "identified": False}
             for n in counts
@@ -270,11 +299,11 @@ def compare_classes(
         fits = {n: res._fit for n, res in results.items() if not withheld}
         pairs = {b: (fits[a], fits[b]) for a, b in pairwise(counts) if a in fits and b in fits}
         tests = spread(_tests, list(pairs.values()), "local", [f"R = {n}" for n in pairs])
-        for (n, (small, _)), figures in zip(pairs.items(), tests, strict=True):
+        for (n, (small, large)), figures in zip(pairs.items(), tests, strict=True):
             rows[n].update(figures)
             if n_boot:
                 doing(f"bootstrap test of R = {n}")
-                observed, ratios[n] = bootstrap_ratios(small, n, replicates.seeds)
+                observed, ratios[n] = bootstrap_ratios(small, large, replicates.seeds)
                 pvalue = float(bootstrap_pvalue(observed, ratios[n]))
                 rows[n].update(blrt_pvalue=pvalue, blrt_lr=observed)
     columns = [*_FIGURES, "smallest_share", "converged", "n_best", "n_starts", *_TESTS]
@@ -285,6 +314,11 @@ def compare_classes(
     )
     table = table.join(_evidence(table["bic"] * (np.nan if sample.is_designed(options) else 1)))
     table["full_search"] = [n in results and n not in searches.brief for n in counts]
+    if sample.groups is not None:
+        table["bic_groups"] = pd.Series(
+            {n: figure(x._fit, "bic_groups") for n, x in results.items()}
+        )
+        notes.append(f"BIC_GROUPS counts the {len(sample.groups)} groups in place of the rows.")
     if not sample.has_constant:
         notes.append(
             "Without a constant, a model need not be nested in the next, so the log-likelihood "
@@ -300,6 +334,7 @@ def compare_classes(
         own = (
             *res._fit.iteration_problems(),
             *res._fit.problems,
+            *(res._fit.cautions if sample.groups else ()),
             *unassigned_note(statistics_of(res._fit)),
         )
         notes += [f"With {n} classes: {x}" for x in own]

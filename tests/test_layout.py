@@ -21,7 +21,16 @@ LAYERS = [
     "analyses",
     "saving",
 ]
-PUBLIC = {"__init__", "model", "postestimation", "results", "selection", "simulation"}
+PUBLIC = {
+    "__init__",
+    "model",
+    "multilevel",
+    "multilevel_results",
+    "postestimation",
+    "results",
+    "selection",
+    "simulation",
+}
 
 
 def imports():

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from ..common._arrays import Array, distinct
@@ -27,6 +26,7 @@ from ..estimation._polish import polish
 from ..estimation._starts import random_starts
 from ..fitting._record import Fit
 from ..fitting._statistics import statistics_of
+from ..fitting._two_level import groups_as_clusters, require_own_groups
 from ..fitting.stepwise._classification import Classification, StepwiseError
 from ..fitting.stepwise._first_step import linked_logit
 from ..fitting.stepwise._later_steps import LaterStep
@@ -38,10 +38,15 @@ from ..membership._logit import Logit
 from ..membership._separation import drawn_in, marked_coefs
 from ..report._frames import coef_error_table, item_table, share_errors
 from ..report._tables import Panel, Summary, number
+from ._group_bootstrap import Estimate, resample_groups, tabulate_effects
 
+_SHOWN = {  # by the summary: each table's title, and how its rows are labelled
+    "coefs": ("membership coefficients", "class{0[0]}.{0[1]}"),
+    "cov_re": ("covariance of the random intercepts", "Classes {0[0]} and {0[1]}"),
+    "group_shares": ("shares of the group classes", "Group class {}"),
+    "class_shares": ("class shares", "Class {}"),
+}
 _REFIT = Options(tol=1e-8)  # as no polish follows
-
-Estimate = tuple[Params, Array]  # on the user's scale, and the class shares
 
 
 def _spread(replicates: pd.DataFrame) -> pd.Series:
@@ -62,7 +67,7 @@ class Bootstrap:
     replicates : dict of DataFrame
         For "params", "coefs", "item_probs" and "class_shares", a row for each good replicate.
         A coefficient is infinite where its level has nobody in a class, and NaN where the level
-        was not drawn.
+        was not drawn. A multilevel fit adds "cov_re" or "group_shares".
     n_boot, n_failed : int
         The replicates drawn, and those of them that failed and are left out.
     failures : dict
@@ -98,24 +103,25 @@ class Bootstrap:
         if stretch != 1:
             limits = limits + (stretch - 1) * (limits - finite.median().to_numpy())
         limits = np.where(np.abs(limits) > 1e200, np.copysign(np.inf, limits), limits)
-        limits = limits.clip(0, 1) if which in ("item_probs", "class_shares") else limits
+        limits = limits.clip(0, 1) if which.endswith(("_probs", "_shares")) else limits
+        if which == "cov_re":
+            limits = np.where([a == b for a, b in draws.columns], np.maximum(limits, 0), limits)
         return pd.DataFrame(limits.T, draws.columns, ["ci_lower", "ci_upper"])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the coefficients and the class shares, with errors and percentile intervals."""
         header: list[Any] = ["", "estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         panels = []
-        for which, title in (
-            ("coefs", "membership coefficients"),
-            ("class_shares", "class shares"),
-        ):
+        for which, (title, label_of) in _SHOWN.items():
+            if which not in self.replicates:
+                continue
             columns = [
                 self._estimates[which],
                 _spread(self.replicates[which]),
                 *self.conf_int(alpha, which).T.values,
             ]
             keys = self._estimates[which].index
-            labels = [f"class{k[0]}.{k[1]}" if which == "coefs" else f"Class {k}" for k in keys]
+            labels = [label_of.format(k) for k in keys]
             rows = [
                 [label, *(number(x, 4) for x in row)]
                 for label, *row in zip(labels, *columns, strict=True)
@@ -170,14 +176,6 @@ def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
     return [_estimate(plan, *own) for own in zip(factors, samples, runs, strict=True)]
 
 
-def _matched(mixture: Mixture, params: Params, original: Params) -> Params:
-    """Order a replicate's classes as the fit's. Those with known rows are in place already."""
-    distance = ((original.pi[:, None] - params.pi) ** 2).sum(axis=2)
-    named = mixture.named(params.n_classes)
-    distance[named, named] = -1e9
-    return mixture.relabelled(params, linear_sum_assignment(distance)[1])
-
-
 def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimate | str:
     """Return a replicate's estimates, or the reason that it failed."""
     logit, original = mixture.membership, plan.params
@@ -187,7 +185,7 @@ def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimat
         return "no convergence"
     if logit.shares(run.params.beta).min() * mixture.total < EMPTY_CLASS:
         return "an empty class"
-    beta, pi = params = _matched(mixture, run.params, original)
+    beta, pi = params = mixture.matched(run.params, original)
     if plan.later is not None:
         logit = plan.later.reweighted(plan.later.weights * factor[plan.link])
         link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
@@ -240,23 +238,24 @@ def _resample(
         for some in spread(_replicates, tasks, plan.collapsed.task_kind(n_starts))
         for one in some
     ]
-    if fit.options.coef_prior:
-        _add_shortfall(fit, [one[0].beta for one in done if not isinstance(one, str)], seeds)
     return done
 
 
 def _add_shortfall(fit: Fit, replicates: list[Array], seeds: Array) -> None:
     """Scatter the replicates' coefficients, in place, where the rows alone say too little."""
-    logit = fit.penalized.membership
+    logit = fit.penalized.membership.plain
+    replicates = [beta[:, : logit.width] for beta in replicates]
     finite = [logit.pack(logit.whiten(x)) for x in replicates if np.isfinite(x).all()]
     if len(finite) < 2 or fit.n_classes == 1:
         return
     of_prior = logit.prior.information(fit.n_classes)
-    posterior = generalized_inverse(logit.information(fit.params.beta[None])[0] + of_prior, 1e-8)[0]
+    of_rows = logit.information(fit.params.beta[None, :, : logit.width])[0]
+    posterior = generalized_inverse(of_rows + of_prior, 1e-8)[0]
     lacking = shortfall(np.atleast_2d(np.cov(finite, rowvar=False)), posterior, of_prior)
     rng = np.random.default_rng(seeds)
     for coefs in replicates:
-        coefs += logit.unwhiten(logit.unpack(lacking @ rng.normal(size=lacking.shape[1])))
+        noise = lacking @ rng.normal(size=lacking.shape[1])
+        coefs += logit.unwhiten(logit.unpack(noise, fit.n_classes))
 
 
 def _count_failures(done: list[Estimate | str]) -> dict[str, int]:
@@ -281,31 +280,37 @@ def _tabulate(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
         ),
         "class_shares": classes,
     }
-    flat = [(sample.layout.pack(x), x.beta[1:].ravel(), x.pi.ravel(), s) for x, s in estimates]
-    return {
+    p = len(sample.design.names)
+    flat = [(sample.layout.pack(x), x.beta[1:, :p].ravel(), x.pi.ravel(), s) for x, s in estimates]
+    tables = {
         key: pd.DataFrame(np.array(x), columns=index)
         for (key, index), x in zip(indexes.items(), zip(*flat, strict=True), strict=True)
     }
+    return tables if fit.groups is None else tables | tabulate_effects(fit, estimates)
 
 
 def _withhold_coefs(fit: Fit, replicates: dict[str, pd.DataFrame]) -> None:
     """Blank the coefficients that resampling says nothing of, and warn of infinite ones."""
     params = replicates["params"]
-    separated = np.isinf(marked_coefs(fit.sample.mixture.membership, fit.params.beta)[1:].ravel())
+    marked = marked_coefs(fit.sample.mixture.membership, fit.params.beta)
+    separated = np.isinf(marked[1:, : fit.coefs.shape[1]].ravel())
     undrawn = (replicates["coefs"].isna().mean() > 0.1).to_numpy()
     if undrawn.any():
         warn(
             "Over a tenth of the resamples lack a level that "
-            f"{listed(params.columns[np.flatnonzero(undrawn)])} need, so these get no bootstrap "
+            f"{listed(params.columns[fit.coef_places[undrawn]])} need, so these get no bootstrap "
             "error or interval. Merge rare levels.",
             ConvergenceWarning,
         )
-    for key in ("params", "coefs"):
-        replicates[key].iloc[:, np.flatnonzero(separated | undrawn)] = np.nan
+    params.iloc[:, fit.coef_places[separated | undrawn]] = np.nan
+    replicates["coefs"].iloc[:, np.flatnonzero(separated | undrawn)] = np.nan
     if (run_off := np.isinf(params)).any(axis=None):
         remedy = "" if fit.options.coef_prior else " coef_prior=2.5 keeps them finite."
+        cause = "a covariate"
+        if fit.sample.groups and fit.sample.groups.n_group_classes:
+            cause, remedy = "a group class or a covariate", ""
         warn(
-            f"In {run_off.any(axis=1).sum()} of {len(params)} bootstrap replicates a covariate "
+            f"In {run_off.any(axis=1).sum()} of {len(params)} bootstrap replicates {cause} "
             f"separates the classes, so {listed(params.columns[run_off.any()])} get no standard "
             "error, and their intervals may be unbounded. The other estimates keep "
             f"theirs.{remedy}",
@@ -317,7 +322,7 @@ def _withhold_unidentified(fit: Fit, replicates: dict[str, pd.DataFrame]) -> Non
     """Blank what has no standard error in the fit: its replicates just stay where they start."""
     errors = {
         "params": fit.flat_errors,
-        "coefs": fit.flat_errors[: replicates["coefs"].shape[1]],
+        "coefs": fit.flat_errors[fit.coef_places],
         "item_probs": fit.item_errors.ravel(),
         "class_shares": share_errors(fit),
     }
@@ -332,15 +337,24 @@ def bootstrap(
     sample, clusters, n = fit.sample, fit.clusters, fit.n_classes
     sample.require_data()
     resampled, shares = fit, statistics_of(fit).shares
-    if groups is not None or strata is not None:
+    if fit.groups is not None:
+        if groups is not None or strata is not None:
+            require_own_groups(sample, {"groups": groups, "strata": strata})
+        clusters = groups_as_clusters(sample)
+    elif groups is not None or strata is not None:
         design = {"groups": groups, "strata": strata}
         clusters = (fit.step1 or fit).sample.clusters(design)
         if fit.step1 is not None:  # rows that were interchangeable now differ by cluster
             resampled = replace(fit, link=link_rows(sample, fit.step1.sample, design))
     n_starts = repeats("n_starts", n_starts, 1, 4 * fit.estimates.pi.size)
     with workers(options.n_jobs, options.disp, "Bootstrap"):
-        done = _resample(resampled, clusters, n_starts, options.seeds)
+        if fit.groups is None:
+            done = _resample(resampled, clusters, n_starts, options.seeds)
+        else:
+            done = resample_groups(fit, n_starts, options.seeds)
     failures, good = _count_failures(done), [one for one in done if not isinstance(one, str)]
+    if fit.options.coef_prior:
+        _add_shortfall(fit, [params.beta for params, _ in good], options.seeds)
     tables = _tabulate(fit, [(fit.estimates, shares), *good])
     replicates = {key: table.iloc[1:].reset_index(drop=True) for key, table in tables.items()}
 
@@ -359,6 +373,7 @@ def bootstrap(
 
     errors = {key: _spread(table) for key, table in replicates.items()}
     at_zero = np.r_[np.zeros(fit.estimates.beta.size), unseen | (probs.min() < 1e-6)]
+    unit = "clusters" if fit.groups is None else "groups"
     return Bootstrap(
         errors["params"].mask(abs(fit.flat_jacobian) @ at_zero > 0),
         coef_error_table(sample, n, errors["coefs"].to_numpy()),
@@ -368,7 +383,7 @@ def bootstrap(
         len(done),
         len(done) - len(good),
         failures,
-        "rows" if clusters is None else f"{len(clusters.stratum)} clusters",
+        "rows" if clusters is None else f"{len(clusters.stratum)} {unit}",
         {key: table.iloc[0] for key, table in tables.items()},
         design_df(clusters, rows),
     )

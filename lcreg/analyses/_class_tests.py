@@ -80,13 +80,13 @@ def _ratios(
     return 2 * np.maximum(0, values - [run.value for run in small])
 
 
-def bootstrap_ratios(small: Fit, n_classes: int, seeds: Array) -> tuple[float, Array]:
-    """Return the likelihood ratio against `n_classes`: the data's, and a draw's for each seed.
+def bootstrap_ratios(small: Fit, large: Fit, seeds: Array) -> tuple[float, Array]:
+    """Return the likelihood ratio against the `large` fit: the data's, and a draw's for each seed.
 
     A longer search finds a higher ratio, so the data get the same search as the draws.
     """
-    mixture, truth, n_starts = small.sample.mixture, small.params, small.options.n_starts
-    ratios = partial(_ratios, n_classes, n_starts)
+    mixture, n_starts = large.sample.mixture, small.options.n_starts
+    truth, ratios = mixture.widened(small.params), partial(_ratios, large.n_classes, n_starts)
     task = mixture, truth, [mixture], [np.random.default_rng(seeds)]
     (observed,) = spread(ratios, [task])  # a bundle must stay inside one task
     return float(observed[0]), over_draws(ratios, mixture, truth, seeds, n_starts or _LARGER_STARTS)

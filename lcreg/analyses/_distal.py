@@ -29,8 +29,7 @@ from ..inference._missingness import gaps_follow
 from ..inference._survey import design_df, few_clusters, score_variance
 from ..report._frames import interval_frame
 from ..report._notes import design_note
-from ..report._summary import class_panels, with_error
-from ..report._tables import Panel, Summary, count, number
+from ..report._tables import Panel, Summary, class_panels, count, number, with_error
 
 
 @dataclass(frozen=True, eq=False)

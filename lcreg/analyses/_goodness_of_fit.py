@@ -28,7 +28,7 @@ from ..measurement._nominal import Items
 from ..membership._gradients import average_probs
 from ..report._notes import is_sparse, table_notes
 from ..report._tables import Panel, Summary, number
-from ._residuals import bootstrap_pvalues
+from ._residuals import bootstrap_pvalues, require_table
 
 _MOST_NUMBERS = 20_000_000  # cells times parameters: 160 MB
 _MOST_PARAMS = 2000  # with more, the eigenvalues take longer than the fit
@@ -133,7 +133,7 @@ def _table_null(fit: Fit) -> TableNull:
     """Find the distribution, or the reason that there is none."""
     sample = fit.sample
     cells, answered = sample.layout.measurement.n_patterns, (sample.codes >= 0).all(axis=0)
-    if not sample.categories:
+    if not sample.categories or sample.groups:
         return TableNull(np.nan)
     if answered.all() and not ((sample.has_covariates or sample.known) and fit.n_classes > 1):
         df = cells - 1 - _identified_params(fit) if cells < 1e300 else np.inf
@@ -178,7 +178,7 @@ def _pvalues(values: Array, null: TableNull, cells: Any) -> Array:
 
 def goodness_of_fit(fit: Fit, replicates: Replicates) -> GoodnessOfFit:
     """Test the fit to the table of answers."""
-    fit.sample.require_indicators("goodness_of_fit")
+    require_table(fit, "goodness_of_fit")
     notes = list(table_notes(fit, booted=bool(replicates)))
     null, sparse = table_null(fit), is_sparse(fit)
     values = np.array([figure(fit, "g2"), figure(fit, "chi2")])

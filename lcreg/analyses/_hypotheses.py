@@ -13,13 +13,20 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from ..common._arrays import Array
 from ..common._checks import generator, listed, warn
 from ..common._parallel import workers
+from ..data._groups import Groups
 from ..data._sample import Sample
 from ..estimation._maximize import maximize
+from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
+from ..estimation._search import Search
+from ..estimation.two_level._maximize import maximize_two_level
+from ..estimation.two_level._mixture import TwoLevel
+from ..estimation.two_level._settling import ACCURATE
 from ..fitting._record import Fit
 from ..fitting._spare_class import SPARE_CLASS, has_spare_class
 from ..fitting._statistics import statistics_of
+from ..fitting._two_level import against_single_level
 from ..inference._distributions import joint_test, wald, warn_if_untestable
 
 
@@ -74,7 +81,7 @@ def wald_test(
         return ContrastResults(F=f, df_denom=df_denom, df_num=df)
     warn_if_untestable(statistic, "this hypothesis")
     if use_f:
-        return ContrastResults(F=statistic / df, df_denom=fit.sample.nobs - fit.k_params, df_num=df)
+        return ContrastResults(F=statistic / df, df_denom=fit.residual_df, df_num=df)
     return ContrastResults(
         chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
     )
@@ -94,7 +101,7 @@ def wald_test_terms(
         groups.append((part, [j for name, own in terms.items() if part in name for j in own]))
         if not groups[-1][1]:
             raise ValueError(f"No term contains {part!r}. The terms are {listed(terms)}.")
-    place = np.arange(fit.estimates.beta[1:].size).reshape(fit.n_classes - 1, -1)
+    place = fit.coef_places.reshape(fit.n_classes - 1, -1)
     identity = sparse.identity(fit.k_params, format="csr")
     tests = [(name, identity[place[:, own].ravel()].toarray()) for name, own in groups]
     tests += extra_constraints or []
@@ -122,6 +129,17 @@ def _same_rows(a: Sample, b: Sample) -> bool:
     return same and np.array_equal(a.weights.raw, b.weights.raw)
 
 
+def _require_same_effects(a: Groups | None, b: Groups | None) -> None:
+    if a is None and b is None:
+        return
+    if a is None or b is None or a.effects != b.effects or not np.array_equal(a.codes, b.codes):
+        raise ValueError(
+            "The fits differ in their groups or in the groups' effects, where the likelihood ratio "
+            "is not chi-square. Compare their BIC. A multilevel fit can be tested against one with "
+            "fewer covariates and the same effects, or a single-level one with the same covariates."
+        )
+
+
 def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     """Test nested covariates. Return the statistic, its p-value and its degrees of freedom."""
     sample, small = fit.sample, restricted.sample
@@ -143,26 +161,47 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             f"and {small.nobs:g} rows). Fit both on the rows that are complete in all covariates."
         )
     df = fit.k_params - restricted.k_params
-    wide, narrow = sample.by_row.membership.by_row(), small.by_row.membership.by_row()
+    wide, narrow = (x.by_row.membership.plain.by_row() for x in (sample, small))
     explained = ((narrow.x * wide.weights) @ wide.x.T / wide.weights.sum()) ** 2
-    if df <= 0 or explained.sum(axis=1).min() < 1 - 1e-9:
+    nested = explained.sum(axis=1).min() > 1 - 1e-9
+    of_groups = (
+        fit.groups is not None and restricted.groups is None and len(wide.x) == len(narrow.x)
+    )
+    if not of_groups:
+        _require_same_effects(sample.groups, small.groups)
+    if df <= 0 or not nested:
         raise ValueError(
             "The fits are not nested: the restricted fit's covariates must be fewer than this "
             "fit's, and among them. Call larger.compare_lr_test(smaller), with 2 or more classes."
         )
     statistic = 2 * (fit.llf - restricted.llf)
-    if statistic < -1e-6 or not (fit.trace.converged and restricted.trace.converged):
+    if statistic < (-1e-6 if fit.groups is None else -2 * ACCURATE) or not (
+        fit.trace.converged and restricted.trace.converged
+    ):
         raise ValueError(
             "One fit is not at its maximum: it did not converge, or the larger model has the "
             "lower likelihood. Refit with more starts."
         )
-    return max(statistic, 0.0), _pvalue(fit, statistic, df), df
+    if not of_groups:
+        return max(statistic, 0.0), _pvalue(fit, statistic, df), df
+    if sample.groups and sample.groups.n_group_classes:
+        raise ValueError(
+            "With classes of groups the likelihood ratio has no known distribution. Use "
+            "test_groups(n_boot=99)."
+        )
+    return against_single_level(fit, restricted.llf)
 
 
 def _pvalue(fit: Fit, statistic: float, df: int) -> float:
     if has_spare_class(fit):
         warn(SPARE_CLASS)
     return float(stats.chi2.sf(statistic, df))
+
+
+def _maximum(mixture: Mixture, n_classes: int, start: Params | None) -> Search:
+    if isinstance(mixture, TwoLevel):
+        return maximize_two_level(mixture, Options(), n_classes, generator(0), start).found
+    return maximize(mixture, Options(), n_classes, generator(0), start)
 
 
 def null_llf(fit: Fit) -> float:
@@ -176,9 +215,10 @@ def null_llf(fit: Fit) -> float:
             fit.sample.without_covariates().mixture,
             np.log(np.maximum(statistics.shares, 1e-6)),
         )
-        own = null.softened(null.whiten(Params(log_shares[:, None], fit.estimates.pi)), 0.001)
+        beta = np.column_stack([log_shares, fit.estimates.beta[:, fit.coefs.shape[1] :]])
+        own = null.softened(null.whiten(Params(beta, fit.estimates.pi)), 0.001)
         with workers(None):
-            found = [maximize(null, Options(), fit.n_classes, generator(0), x) for x in (None, own)]
+            found = [_maximum(null, fit.n_classes, start) for start in (None, own)]
         statistics.llnull = max(one.best.value for one in found)
     return statistics.llnull
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -152,10 +153,10 @@ def _effects(
     sample.design.require_row_by_row()
     place, coefs, log = Place.of(sample, at, atexog), fit.estimates.beta, method.startswith("ey")
     errors = AverageErrors(fit, conditional or at != "overall")
-    average = _average_log_probs if log else Average.of_probs
+    average = partial(_average_log_probs, coefs) if log else partial(Average.of_fit, fit)
     for name, levels in sample.design.variables.items():
         if (steps := steps_of(sample, name, dummy)) is not None:
-            found = (average(coefs, design, place.weights) for design in place.levels(name, steps))
+            found = (average(design, place.weights) for design in place.levels(name, steps))
             base = next(found)
             for step, level in zip(steps[1:], found, strict=True):
                 change = level - base
@@ -171,7 +172,13 @@ def _effects(
             slope = place.slope(name)
             if method.endswith("ex"):
                 slope *= place.reduce(np.nan_to_num(place.covariates[[name]].to_numpy()))
-            change = _average_slope(coefs, place.reduce(place.design()), slope, place.weights, log)
+            design = place.reduce(place.design())
+            if fit.groups is None:
+                change = _average_slope(coefs, design, slope, place.weights, log)
+            else:  # a central difference that moves no logit by more than 1e-4
+                h = 1e-4 / max(np.abs(slope @ fit.coefs.T).max(), 1e-100)
+                up, down = (average(design + x * slope, place.weights) for x in (h, -h))
+                change = (up - down) / (2 * h)
             yield str(name), change.mean, errors(change)
 
 
@@ -181,6 +188,8 @@ def marginal_effects(
     """Tabulate each covariate's effect."""
     one_of("at", at, ("overall", *_PLACES))
     one_of("method", method, _EFFECTS)
+    if method.startswith("ey"):
+        fit.sample.require_single_level(f"method={method!r}", "Use 'dydx' or 'dyex'.")
     fit.require_classes("get_margeff")
     fit.sample.require_data()
     found = list(_effects(fit, at, method, atexog, dummy, conditional))
@@ -212,7 +221,7 @@ def probability_curve(fit: Fit, name: Any) -> tuple[Any, list[Any], bool, Array,
     grid = steps or np.linspace(column.min(), column.max(), 61).tolist()
     errors, found = AverageErrors(fit), []
     for design in Place.of(sample, "overall", None).levels(name, grid):
-        level = Average.of_probs(fit.estimates.beta, design, sample.weights.scaled)
+        level = Average.of_fit(fit, design, sample.weights.scaled)
         found.append((level.mean, errors(level)))
     means, spread = np.swapaxes(found, 0, 1)
     return name, grid, steps is None, means, spread

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,10 +18,12 @@ from ..data._parameters import class_index
 from ..data._sample import Sample
 from ..estimation._estep import classify
 from ..estimation._params import Params
+from ..fitting._posterior import given_groups
 from ..fitting._record import Fit
 from ..inference._distributions import logit_interval
 from ..membership._gradients import probs_by_logits
 from ..membership._logit import Logit
+from ..membership.groups._posterior import GroupPosterior
 from ..report._frames import interval_frame
 
 
@@ -97,8 +100,13 @@ def predict(
     which: str | None,
     endog: Any = None,
     transform: bool = True,
+    groups: GroupPosterior | None = None,
+    new_groups: bool = False,
 ) -> pd.DataFrame | pd.Series:
-    """Return priors, posteriors or classes. Rows with a missing covariate get NaN."""
+    """Return priors, posteriors or classes. Rows with a missing covariate get NaN.
+
+    A multilevel model gives what it knows of its `groups`, which `new_groups` sets aside.
+    """
     if isinstance(which, bool):  # statsmodels' second argument
         which, transform = None, which
     which = "prior" if which == "mean" else which
@@ -108,16 +116,20 @@ def predict(
         sample.require_data()
         index, design, codes = sample.rows.index, sample.exog, sample.codes
         complete, known = np.ones(len(index), dtype=bool), sample.known_classes
+        unit = sample.groups.codes if sample.groups else None
     else:
         answers = (
             None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
         )
         frame, design, complete = read_design(sample, answers if exog is None else exog, transform)
-        index = frame.index
+        index, unit = frame.index, None
+        if sample.groups:
+            frames = [frame, *([] if answers is None or len(answers) != len(frame) else [answers])]
+            unit = sample.groups.of_new_rows(frames, sample.missing_values)[complete]
         answered = endog is not None or any(
             find_header(frame, x) is not None for x in sample.categories
         )
-        if unsaid and answered and not sample.has_covariates:
+        if unsaid and answered and not (sample.has_covariates or sample.groups):
             warn(
                 "The model has no covariates, so predict gives every row the class shares, "
                 'whatever its answers. To use them, pass which="posterior" or which="class".'
@@ -136,7 +148,11 @@ def predict(
             known = sample.read_known([answers, frame], estimates.n_classes)
             known = None if known is None else known[complete]
     values = np.full((len(index), estimates.n_classes), np.nan)
-    if which == "prior":
+    if groups is not None and unit is not None:
+        given = None if which == "prior" else (codes, known)
+        unit = np.full(len(unit), -1) if new_groups else unit
+        values[complete] = given_groups(sample, estimates, groups, design, unit, given)
+    elif which == "prior":
         values[complete] = Logit.as_given(design).probs(estimates.beta).T
     else:
         values[complete] = classify(sample.on_rows(design, codes, known), estimates)[1]
@@ -146,13 +162,22 @@ def predict(
     return classes if complete.all() else classes.astype("Int64").where(complete)
 
 
+def _gradients(fit: Fit, nu: Array, design: Array) -> Iterator[tuple[slice, Array]]:
+    """Walk over the rows, with the gradient of their class probabilities in beta."""
+    if fit.groups is not None:
+        yield from fit.sample.grouped_logit.averaged_gradients(fit.estimates.beta, design)
+        return
+    for rows in row_blocks(len(design), fit.n_classes * fit.estimates.beta.size):
+        yield rows, probs_by_logits(nu[rows])[..., None] * design[rows, None, None, :]
+
+
 def get_prediction(fit: Fit, exog: Any, transform: bool) -> Prediction:
-    """Predict the class probabilities, with their errors by the delta method."""
-    predicted = predict(fit.sample, fit.estimates, exog, "prior", transform=transform)
+    """Predict the class probabilities, in new groups if it has any, with delta-method errors."""
+    groups = None if fit.groups is None else fit.groups.posterior
+    predicted = predict(fit.sample, fit.estimates, exog, "prior", None, transform, groups, True)
     design = fit.sample.exog if exog is None else read_design(fit.sample, exog, transform)[1]
     complete, covariance = np.flatnonzero(predicted[1].notna()), fit.require_errors()
     nu, errors = predicted.to_numpy()[complete], np.full(predicted.shape, np.nan)
-    for rows in row_blocks(len(design), fit.n_classes * fit.estimates.beta.size):
-        gradient = probs_by_logits(nu[rows])[..., None] * design[rows, None, None, :]
+    for rows, gradient in _gradients(fit, nu, design):
         errors[complete[rows]] = covariance.coef_errors(gradient)
     return Prediction(predicted, pd.DataFrame(errors, predicted.index, predicted.columns), fit.df)

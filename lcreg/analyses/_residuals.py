@@ -18,6 +18,12 @@ from ..inference._parametric import Replicates, statistic_pvalues
 from ..inference._patterns import complete_patterns, nominal
 
 
+def require_table(fit: Fit, what: str) -> None:
+    """Refuse an analysis of the table of answers if there is none, or its rows are dependent."""
+    fit.sample.require_indicators(what)
+    fit.sample.require_single_level(what, "Check the indicators with a single-level fit.")
+
+
 def bootstrap_pvalues(fit: Fit, statistic: Callable[..., Any], replicates: Replicates) -> Array:
     """Test a statistic of fit by the parametric bootstrap, where that is valid."""
     if reason := fit.why_no_likelihood_theory():
@@ -58,7 +64,7 @@ def _pair_statistics(mixture: Mixture, params: Params) -> Array:
 def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
     """Tabulate each pair of indicators, worst first."""
     sample = fit.sample
-    sample.require_indicators("bivariate_residuals")
+    require_table(fit, "bivariate_residuals")
     if sample.items.width > MAX_COVARIANCE:
         raise ValueError(
             f"The indicators have {sample.items.width:,} categories in all, above the limit of "
@@ -79,7 +85,7 @@ def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
 def pattern_counts(fit: Fit) -> pd.DataFrame:
     """Tabulate the complete patterns that occur, commonest first."""
     sample = fit.sample
-    sample.require_indicators("pattern_counts")
+    require_table(fit, "pattern_counts")
     codes, observed, log_expected = complete_patterns(sample.mixture, fit.params)
     levels = [pd.Index(labels, tupleize_cols=False) for labels in sample.categories.values()]
     index = pd.MultiIndex(levels, list(codes), names=list(sample.categories))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..common._arrays import Array, softmax
 from ..common._checks import listed, require_drawable, whole_number
+from ..data._frames import column_of
 from ..data._labels import code
 from ..estimation._mixture import draw_classes
 from ..fitting._record import Fit
@@ -53,6 +54,22 @@ def simulated_frame(
     return pd.DataFrame({**columns, TRUE_CLASS: classes + 1}, covariates.index)
 
 
+def _draw_groups(
+    fit: Fit, labels: pd.Series, rng: np.random.Generator
+) -> tuple[Array, dict[Any, Any]]:
+    """Draw a new effect for each group. Return the rows' offsets, and columns that say so."""
+    groups, logit, coded = fit.sample.groups, fit.sample.grouped_logit, code(labels, "groups")
+    assert groups is not None
+    if (coded.codes < 0).any():
+        raise ValueError(f"exog has rows whose {groups.name!r} is missing. Drop them.")
+    own = logit.own(fit.estimates.beta)
+    z = logit.effects.draw(own, len(coded.labels), rng)[coded.codes]
+    offsets, columns = z @ own[:, : logit.effects.size].T, {groups.name: labels.array}
+    if groups.n_group_classes:
+        return offsets, columns | {"true_group_class": z.argmax(axis=1) + 1}
+    return offsets, columns | {f"true_effect_{r + 1}": offsets[:, r] for r in range(1, len(own))}
+
+
 def simulate_fit(
     fit: Fit,
     nobs: int | None,
@@ -61,7 +78,7 @@ def simulate_fit(
     rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
-    sample = fit.sample
+    sample, groups = fit.sample, fit.sample.groups
     unknown: Any = bool(sample.categories)  # new rows' classes are hidden, if answers show them
     missing, columns = None, len(sample.categories) + sample.exog.shape[1] + fit.n_classes
     if exog is None:
@@ -76,7 +93,10 @@ def simulate_fit(
                 f"exog has {(~complete).sum()} rows with a missing covariate. Drop them."
             )
         covariates = frame[list(sample.design.variables)]
-    elif nobs is not None and not (sample.design.variables or keep_missing or sample.known):
+        labels = groups and column_of(frame, groups.name, "The column of groups").array
+    elif nobs is not None and not (
+        sample.design.variables or keep_missing or sample.known or groups
+    ):
         covariates = pd.DataFrame(index=range(nobs))
         design = np.ones((nobs, 1))
     else:
@@ -94,8 +114,15 @@ def simulate_fit(
             sample.exog[rows],
         )
         missing = sample.codes[:, rows] < 0 if keep_missing else None
+        labels = groups and groups.index[groups.codes[rows]]
         unknown = sample.known is None or sample.known.classes[rows] < 0
-    nu = softmax(design @ fit.estimates.beta.T, axis=1)
+    logits = design @ fit.coefs.T
+    if groups:
+        offsets, columns_of_groups = _draw_groups(fit, pd.Series(labels, covariates.index), rng)
+        logits, covariates = logits + offsets, covariates.copy()
+        for name, column in columns_of_groups.items():
+            covariates[name] = column
+    nu = softmax(logits, axis=1)
     drawn = simulated_frame(sample.categories, nu, fit.estimates.pi, covariates, rng, missing)
     if sample.known is not None and sample.known.name not in (None, TRUE_CLASS):
         values = sample.known.values(fit.n_classes)[drawn[TRUE_CLASS] - 1]

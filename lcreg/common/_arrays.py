@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -40,6 +40,13 @@ def normalize_logs(logs: Array) -> tuple[Array, Array]:
     total = np.exp(logs, out=logs).sum(axis=0)
     logs /= total
     return top + np.log(total), logs
+
+
+def numeric_jacobian(function: Callable[[Array], Array], at: Array) -> Array:
+    """Differentiate a small, smooth function to about nine digits: (*its shape, *that of `at`)."""
+    steps = np.diag(1e-6 * (1 + np.abs(at.ravel()))).reshape(-1, *at.shape)
+    slopes = [(function(at + h) - function(at - h)) / ((at + h) - (at - h)).max() for h in steps]
+    return np.stack(slopes, axis=-1).reshape(*np.shape(slopes[0]), *at.shape)
 
 
 def equal_slices(length: int, count: int) -> list[slice]:

@@ -27,6 +27,10 @@ class UnavailableError(ValueError, AttributeError):
     """Something that this fit lacks, and for which `hasattr` says so."""
 
 
+class UnsupportedError(NotImplementedError, ValueError):
+    """A method or an option that would be wrong for this kind of model."""
+
+
 def warn(message: str, category: type[Warning] = ValueWarning) -> None:
     """Warn at the user's own line."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep

@@ -14,6 +14,7 @@ from ..common._checks import listed, one_of, warn
 from . import _formula
 from ._covariates import as_numbers, check_rank, check_width, present
 from ._frames import Rows, as_frame, column_of, find_header, misreading, repeated
+from ._groups import checked_groups, read_groups
 from ._indicators import check_indicators, read_indicator
 from ._known import Known
 from ._labels import Coded, code_type, warn_of_twins
@@ -22,7 +23,7 @@ from ._sample import DEFAULT_NAME, Sample
 from ._side import Side
 from ._weights import Weights, read_weights
 
-_BY_ROW = "freq_weights", "sample_weights", "known_class"
+_BY_ROW = "freq_weights", "sample_weights", "known_class", "groups"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Reading:
     freq_weights: Any
     sample_weights: Any
     known_class: Any = None
+    groups: Any = None
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -47,10 +49,11 @@ def _usable_rows(
     weights: Weights,
     missing: str,
     known: Known | None,
+    others: dict[str, Array],
 ) -> tuple[Array, dict[str, float]]:
     """Apply the `missing` policy. Return the rows kept, and those dropped by cause.
 
-    `covariates` marks the gaps of each factor of the formula.
+    `covariates` marks the gaps of each factor of the formula, and `others` more rows to drop.
     """
     kept = weights.raw > 0
     gaps = [name for name, x in answers.items() if not present(x)[kept].all()]
@@ -78,7 +81,7 @@ def _usable_rows(
         "zero weight": float((weights.raw == 0).sum()),
         "missing weight": float(np.isnan(weights.raw).sum()),
     }
-    for cause, hit in causes.items():
+    for cause, hit in (causes | others).items():
         dropped[cause] = float((weights.raw if weights.kind == "freq" else kept)[hit & kept].sum())
         kept &= ~hit
     dropped = {cause: count for cause, count in dropped.items() if count}
@@ -105,11 +108,10 @@ def _check_names(
         raise ValueError(
             f"{listed(both)} is both an indicator and a covariate. Use it as one or the other."
         )
-    name = reading.known_class
-    if isinstance(name, str) and find_header(frame, name) in [*headers, *covariates]:
-        raise ValueError(
-            f"{name!r} is known_class, and also an indicator or a covariate. Use it only once."
-        )
+    for role, others in (("known_class", [*headers, *covariates]), ("groups", headers)):
+        if isinstance(name := reading.columns[role], str) and find_header(frame, name) in others:
+            other = "an indicator" if find_header(frame, name) in headers else "a covariate"
+            raise ValueError(f"{name!r} is {role}, and also {other}. Use it only once.")
 
 
 def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -> Sample:
@@ -122,7 +124,11 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         answers[name] = read_indicator(name, column)
     ticks = {name for name, x in answers.items() if len(x.labels) == 1 and not present(x).all()}
     known = None if reading.known_class is None else Known.read(rows, reading.known_class, declared)
-    kept, dropped = _usable_rows(answers, side.gaps, weights, missing, known)
+    others, grouping = {}, None
+    if reading.groups is not None:
+        grouping = read_groups(rows, reading.groups, declared)
+        others = {"missing group": ~present(grouping[1])} if missing == "drop" else {}
+    kept, dropped = _usable_rows(answers, side.gaps, weights, missing, known, others)
     chosen: Any = slice(None) if kept.all() else kept
     idle = ~(weights.raw > 0) & (weights.kind == "sample")
     weights = replace(weights, raw=weights.raw[chosen])
@@ -130,8 +136,8 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
 
     answers = {name: coded.where(chosen) for name, coded in answers.items()}
     covariates = side.where(chosen)
-    groups = [x.codes if isinstance(x, Coded) else x for x in covariates.values()]
-    few = [x for x in groups if len(pd.unique(x[:1000])) <= 12]
+    columns = [x.codes if isinstance(x, Coded) else x for x in covariates.values()]
+    few = [x for x in columns if len(pd.unique(x[:1000])) <= 12]
     if answers:
         check_indicators(answers, ticks, few, rows.index[chosen] if counts is None else None)
     if known is not None:
@@ -139,10 +145,14 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         known = Known(known.name, classes, float(weights.respondents @ (classes >= 0)))
         if not known.count:
             raise ValueError("known_class is missing in every row used. Leave the argument out.")
+    groups = None
+    if grouping is not None:
+        coded, index = grouping[1].where(chosen), rows.index[chosen]
+        groups = checked_groups(grouping[0], coded, index, weights.respondents, declared)
     frame, design, exog = side.design(np.flatnonzero(kept), covariates, weights)
     has_constant = check_rank(exog, design.names)
-    for role, columns in (("Indicator", answers), ("Covariate", covariates)):
-        for name, values in columns.items():
+    for role, own in (("Indicator", answers), ("Covariate", covariates)):
+        for name, values in own.items():
             declared.warn_of_others(name, f"{role} {name!r}", values, counts)
             if isinstance(values, Coded):
                 warn_of_twins(values, f"{role} {name!r}")
@@ -166,6 +176,7 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         exog=exog,
         missing_values=declared,
         known=known,
+        groups=groups,
     )
 
 

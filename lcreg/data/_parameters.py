@@ -10,6 +10,8 @@ import pandas as pd
 from ..common._arrays import Array
 from ..common._checks import listed
 from ..measurement._nominal import Items
+from ..membership.groups._classes import GroupClasses
+from ..membership.groups._effects import Effects
 
 
 def class_index(n_classes: int) -> pd.Index:
@@ -65,6 +67,32 @@ def read_item_probs(table: Any, categories: dict[Any, list[Any]], n_classes: int
             f"item_probs of {listed(names)} must be at least 0 and sum to 1 in each class."
         )
     return items.normalize(probs)
+
+
+def _shaped(values: Any, what: str, shape: tuple[int, ...]) -> Array:
+    values = np.asarray(np.nan if values is None else values, dtype=float)
+    if values.size != np.prod(shape) or (values.ndim > 1 and values.shape != shape):
+        raise ValueError(f"This model needs {what}, of the shape {shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"This model needs {what}, with finite values.")
+    return values.reshape(shape)
+
+
+def read_effects(effects: Effects, n_classes: int, cov_re: Any, shifts: Any, shares: Any) -> Array:
+    """Return the effects' columns of beta."""
+    if isinstance(effects, GroupClasses):
+        shifts = _shaped(shifts, "group_shifts", (effects.size, n_classes)).T
+        shares = _shaped(shares, "group_shares", (effects.size,))
+        if shifts[:, 0].any() or shares.min() <= 0 or abs(shares.sum() - 1) > 0.021:
+            raise ValueError(
+                "group_shifts must be 0 for group class 1, and group_shares above 0 with sum 1."
+            )
+        return effects.of(shifts, shares)
+    covariance = _shaped(cov_re, "cov_re", (n_classes - 1, n_classes - 1))
+    values, vectors = np.linalg.eigh(np.pad(covariance, (1, 0)))
+    if not np.allclose(covariance, covariance.T) or values[0] < -0.01 * values[-1]:
+        raise ValueError("cov_re must be symmetric and positive semi-definite.")
+    return effects.canonical((vectors * np.sqrt(np.maximum(values, 0)))[:, -effects.size :])[0]
 
 
 def read_params(params: Any, names: list[str]) -> Array:

@@ -11,13 +11,16 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array
-from ..common._checks import UnavailableError, listed
+from ..common._checks import UnavailableError, UnsupportedError, listed
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
+from ..estimation.two_level._mixture import TwoLevel
 from ..measurement._nominal import Items, Nominal
 from ..membership._logit import Logit
+from ..membership.groups._logit import GroupedLogit
 from ._design import Design
 from ._frames import Rows, column_of
+from ._groups import Groups
 from ._known import Known
 from ._labels import code
 from ._missing_codes import MissingValues
@@ -46,6 +49,7 @@ class Sample:
     exog: Array
     missing_values: MissingValues = field(default_factory=MissingValues)
     known: Known | None = None
+    groups: Groups | None = None
 
     @cached_property
     def _measurement(self) -> Nominal:
@@ -64,7 +68,14 @@ class Sample:
         """The model, with a row for each row used."""
         self.require_data()
         logit = Logit.whitened(self.exog, self.weights.scaled)
-        return Mixture(logit, self._measurement, self.known_classes)
+        return self._with_groups(Mixture(logit, self._measurement, self.known_classes))
+
+    def _with_groups(self, plain: Mixture) -> Mixture:
+        if self.groups is None:
+            return plain
+        unit = self.groups.codes[: plain.n_rows]
+        membership = GroupedLogit.of(plain.membership, unit, self.groups.effects)
+        return TwoLevel(membership, plain.measurement, plain.known)
 
     @cached_property
     def mixture(self) -> Mixture:
@@ -73,14 +84,15 @@ class Sample:
 
     def is_designed(self, options: Options) -> bool:
         """Say whether sampling weights or clusters inflate the likelihood's noise."""
-        return self.weights.kind == "sample" or options.cov_type == "cluster"
+        clustered = options.cov_type == "cluster" and self.groups is None
+        return self.weights.kind == "sample" or clustered
 
     def penalized(self, options: Options) -> Mixture:
         """Return the latter with the priors of a fit's options."""
         return self.mixture.with_priors(options.smoothing, options.coef_prior)
 
     def on_rows(self, exog: Array, codes: Array, known: Array | None = None) -> Mixture:
-        """Return the model on any rows, for estimates on the user's scale."""
+        """Return the model on any rows, without groups, for estimates on the user's scale."""
         membership = Logit.as_given(exog)
         measurement = replace(self._measurement, y=codes, weights=membership.weights)
         return Mixture(membership, measurement, known)
@@ -88,13 +100,22 @@ class Sample:
     @cached_property
     def layout(self) -> Mixture:
         """The model without rows, which still counts, packs and labels its parameters."""
-        return self.on_rows(self.exog[:0], self.codes[:, :0])
+        return self._with_groups(self.on_rows(self.exog[:0], self.codes[:, :0]))
+
+    @property
+    def grouped_logit(self) -> GroupedLogit:
+        """A multilevel model's membership, for estimates on the user's scale."""
+        assert isinstance(self.layout, TwoLevel)
+        return self.layout.membership
 
     def param_names(self, n_classes: int) -> list[str]:
         at, family = self.layout.coordinates(n_classes), self.layout.measurement
         of_pi = [f"{family.indicators[j]}[{label}]" for j, label in family.columns]
-        names = [self.design.names[j] for j in at.beta[1]] + [of_pi[c] for c in at.pi[1]]
-        return [f"class{r + 1}.{name}" for r, name in zip(at.owner, names, strict=True)]
+        columns, p = self.design.names, len(self.design.names)
+        return [
+            f"class{r + 1}.{columns[j]}" if j < p else self.grouped_logit.effects.name(r, j - p)
+            for r, j in zip(*at.beta, strict=True)
+        ] + [f"class{r + 1}.{of_pi[c]}" for r, c in zip(*at.pi, strict=True)]
 
     @property
     def has_data(self) -> bool:
@@ -118,10 +139,16 @@ class Sample:
         if not self.categories:
             raise ValueError(f"{what} is about the indicators, and this model has none.")
 
+    def require_single_level(self, what: str, remedy: str) -> None:
+        """Refuse a method that takes the rows for independent."""
+        if self.groups is not None:
+            raise UnsupportedError(f"{what} is not available for a multilevel model. {remedy}")
+
     def require_plain(self, what: str, remedy: str) -> None:
-        """Refuse a method that does not allow for known classes."""
+        """Refuse a method that allows for neither groups nor known classes."""
+        self.require_single_level(what, "Use LCRegression, with the groups as its clusters.")
         if self.known is not None:
-            raise NotImplementedError(f"{what} is not available with known_class. {remedy}")
+            raise UnsupportedError(f"{what} is not available with known_class. {remedy}")
 
     def for_classes(self, n_classes: int) -> Sample:
         """Return the sample for a model with so many classes, if it can have them."""
@@ -133,7 +160,9 @@ class Sample:
                     f"Every row has a known_class, but none is in class {listed(lacking)}. Number "
                     "the classes from 1 without gaps, and set n_classes to their count."
                 )
-        return self
+        if self.groups is None or self.groups.n_classes == n_classes:
+            return self
+        return replace(self, groups=self.groups.for_classes(n_classes))
 
     def reordered(self, order: Array) -> Sample:
         """Return the sample after the classes are put in another order."""
@@ -151,6 +180,7 @@ class Sample:
             covariates=pd.DataFrame(),
             exog=np.zeros((0, self.exog.shape[1])),
             known=self.known and replace(self.known, classes=np.zeros(0, dtype=int)),
+            groups=self.groups and replace(self.groups, codes=np.zeros(0, dtype=int)),
         )
 
     def without_covariates(self) -> Sample:

@@ -31,7 +31,9 @@ def movable(mixture: Mixture, params: Params, gradient: Gradient) -> Params:
     """Mark the free parameters that neither rest on the boundary nor lack any rows."""
     measurement, n = mixture.measurement, params.n_classes
     held = (measurement.slack(params.pi) < 2 * FLOOR) | (gradient.answers < 1e-8)
-    return Params(mixture.membership.free(n), measurement.free(n, params.pi) & ~held)
+    return Params(
+        mixture.membership.free(n, 0, params.beta), measurement.free(n, params.pi) & ~held
+    )
 
 
 def lifted(mixture: Mixture, params: Params, marked: Array, level: float) -> Params:

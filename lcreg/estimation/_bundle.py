@@ -75,7 +75,7 @@ def best_of_each(
     starts: list[Params],
 ) -> list[Run]:
     """Run each sample from its own stack of starts, all in one stack."""
-    if like.known is not None and len(samples) > 1:  # which only the fast E step could bundle
+    if len(samples) > 1 and not like.can_bundle:
         pairs = zip(samples, starts, strict=True)
         return [best_of_each(like, [sample], options, [own])[0] for sample, own in pairs]
     size = starts[0].n_runs

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import singledispatch
 from itertools import product
 from typing import Any
 
@@ -132,7 +133,7 @@ def _missing_information(
 
 def prior_information(mixture: Mixture, params: Params, at: Coordinates) -> Array:
     """Return what the priors would add to the scores' outer product (k, k), were they data."""
-    of_beta = mixture.membership.prior.information(params.n_classes, at.coef_classes)
+    of_beta = mixture.membership.prior.information_at(params.n_classes, at.beta)
     return _side_by_side(of_beta, mixture.measurement.prior_information(params.pi, at.pi))
 
 
@@ -142,6 +143,7 @@ def _side_by_side(of_beta: Array, of_pi: Array) -> Array:
     return out
 
 
+@singledispatch
 def information(
     mixture: Mixture, params: Params, at: Coordinates, gradient: Gradient, dtype: type = float
 ) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -22,6 +23,7 @@ State = TypeVar("State", bound=tuple[Any, ...])
 _SINGLE_FLOOR = 1e-5
 
 
+@singledispatch
 def m_step(
     mixture: Mixture,
     options: Options,
@@ -45,6 +47,16 @@ def m_step(
     )
     beta = mixture.membership.m_step(options.method, stack.beta, sums, options.step_size, dtype)
     return Params(beta, pi)
+
+
+@singledispatch
+def nested_cycles(mixture: Mixture, stack: Params, moments: Array, dtype: type) -> Array:
+    """Return beta after Algorithm 1's cycles, which all use the moments of one E step."""
+    beta = stack.beta.copy()
+    for logit, own in mixture.memberships():
+        sums = ExpectedSums(moments[own], fitted=np.empty(0))  # the cycles find their own
+        beta[own] = logit.m_step("nested", beta[own], sums, dtype=dtype)
+    return beta
 
 
 def of_runs(state: State, runs: Array) -> State:

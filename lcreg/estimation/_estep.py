@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ def classify(mixture: Mixture, params: Params) -> tuple[Array, Array]:
     return loglike, posterior
 
 
+@singledispatch
 def e_step(mixture: Mixture, stack: Params) -> Expectation:
     """Do the E step as the paper writes it. The smallest sums keep their relative precision."""
     membership, measurement = mixture.membership, mixture.measurement
@@ -56,9 +58,10 @@ def e_step(mixture: Mixture, stack: Params) -> Expectation:
     sums = sums.reshape(classes, runs, -1).transpose(1, 0, 2)
     members, moments, statistics = sums[..., 0], sums[..., 1 : 1 + p], sums[..., 1 + p :]
     fitted = membership.normalizer(stack.beta)[1]
-    return Expectation(_objective(mixture, stack, llf), members, moments, statistics, fitted)
+    return Expectation(objective_of(mixture, stack, llf), members, moments, statistics, fitted)
 
 
+@singledispatch
 def fast_e_step(mixture: Mixture, stack: Params, dtype: type) -> Expectation:
     """Do the same by one product, a softmax and a second product, for pi off the boundary.
 
@@ -72,8 +75,8 @@ def fast_e_step(mixture: Mixture, stack: Params, dtype: type) -> Expectation:
     log_numerator, sums = softmax_sums(joint_rows, eta)
     log_denominator, fitted = mixture.membership.normalizer(stack.beta, covariate_rows)
     llf = log_numerator - log_denominator
-    return Expectation(_objective(mixture, stack, llf), *coding.sums(sums), fitted)
+    return Expectation(objective_of(mixture, stack, llf), *coding.sums(sums), fitted)
 
 
-def _objective(mixture: Mixture, stack: Params, llf: Array) -> Array:
+def objective_of(mixture: Mixture, stack: Params, llf: Array) -> Array:
     return llf + mixture.log_prior(stack) if mixture.has_prior else llf

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..common._arrays import Array
-from ..membership._logit import ExpectedSums
-from ._em import Stepper, put_back
+from ._em import Stepper, nested_cycles, put_back
 from ._estep import fast_e_step
-from ._lbfgs import Lbfgs
+from ._lbfgs import Lbfgs, SlowSteps
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
@@ -69,17 +68,30 @@ class Hybrid(Stepper):
 
     def _nested_step(self, runs: Array) -> Params:
         """Finish Algorithm 1's iteration for some runs, with the cycles for beta."""
-        beta, moments = self.state.params.beta[runs], self.state.moments[runs]
-        for logit, own in self.mixture.for_runs(runs).memberships():
-            sums = ExpectedSums(moments[own], fitted=np.empty(0))  # the cycles find their own
-            beta[own] = logit.m_step("nested", beta[own], sums, dtype=self.dtype)
-        return Params(beta, self.state.next_pi[runs])
+        mixture, state = self.mixture.for_runs(runs), self.state
+        beta = nested_cycles(mixture, state.params.take(runs), state.moments[runs], self.dtype)
+        return Params(beta, state.next_pi[runs])
+
+    def _slow_steps(self, state: _State) -> SlowSteps | None:
+        """Return what to add to EM's step where the logit knows that it is too short."""
+        of_beta = self.mixture.membership.slow_steps(state.params.beta)
+        if of_beta is None:
+            return None
+
+        def steps(gradient: Array) -> Array:
+            out = np.zeros_like(gradient)
+            beta = self.mixture.split(gradient).beta
+            self.mixture.split(out).beta[:] = self.mixture.total * of_beta(beta)
+            return out
+
+        return steps
 
     def _leap(self, nested: Array) -> _State:
         """Try the quasi-Newton step for all but the `nested` runs, and learn from it."""
         old, mixture = self.state, self.mixture
         gradient = np.multiply(old.drift, old.shares, dtype=np.float32)
-        leap = self._memory.direction(gradient, old.shares)
+        slow = self._slow_steps(old)
+        leap = self._memory.direction(gradient, old.shares, slow)
         length = (np.abs(leap) / (1 + np.abs(old.code))).max(axis=(1, 2))
         leap = leap * (self._trust / np.maximum(1, length / _LONGEST_LEAP))[:, None, None]
         params = mixture.decode(old.code + leap, self.floor)
@@ -92,7 +104,8 @@ class Hybrid(Stepper):
         if any_nested:
             move[nested] = 0  # which clears their memory
         change = gradient - np.multiply(new.drift, new.shares, dtype=np.float32)
-        self._memory.remember(move, change, old.shares, (new.objective >= old.objective) & ~nested)
+        accepted = (new.objective >= old.objective) & ~nested
+        self._memory.remember(move, change, old.shares, accepted, slow)
         return new
 
     def step(self) -> tuple[Array, Array]:
@@ -121,5 +134,8 @@ class Hybrid(Stepper):
         # A leap can gain little by chance: EM's step must promise little too.
         if np.count_nonzero(small):
             promised = 4 * total * (new.drift**2 * new.shares).sum(axis=(1, 2))  # see `encode`
+            if slow := self._slow_steps(new):
+                gradient = new.drift * new.shares
+                promised += 4 * total * (gradient * slow(gradient)).sum(axis=(1, 2))
             small &= promised <= tol
         return small | (nested & (gain <= tol)), (~nested).astype(int)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..common._arrays import Array
+
+SlowSteps = Callable[[Array], Array]  # a further inverse information, times a gradient
 
 _MEMORY = 4  # secant pairs; more save hardly an iteration, and cost time in each
 
@@ -37,17 +41,21 @@ class Lbfgs:
     def forget(self, runs: Array) -> None:
         self._inverse[runs] = 0
 
-    def direction(self, gradient: Array, sizes: Array) -> Array:
+    def direction(self, gradient: Array, sizes: Array, slow: SlowSteps | None) -> Array:
         """Return the inverse information times the gradient (S, R, width)."""
         shape, runs = gradient.shape, len(gradient)
         first_loop = self._inverse @ (self._moves @ gradient.reshape(runs, -1, 1))
         step = gradient - (first_loop.transpose(0, 2, 1) @ self._changes).reshape(shape)
+        if slow:
+            step += sizes * slow(step)
         step *= (self._stretch[:, None, None] / sizes).astype(np.float32)
         second_loop = self._curvatures * first_loop - self._changes @ step.reshape(runs, -1, 1)
         step += (second_loop.transpose(0, 2, 1) @ self._inverse @ self._moves).reshape(shape)
         return step
 
-    def remember(self, move: Array, change: Array, sizes: Array, accepted: Array) -> None:
+    def remember(
+        self, move: Array, change: Array, sizes: Array, accepted: Array, slow: SlowSteps | None
+    ) -> None:
         """Put a secant pair in place of the oldest. One that curves upward clears them all."""
         runs, slot, inverse = len(move), self._oldest, self._inverse
         self._oldest = (slot + 1) % _MEMORY
@@ -65,6 +73,8 @@ class Lbfgs:
         # The usual scaling, but never below EM's step, and at most thrice that. Near a saddle
         # there is no curvature to learn from: the step is lengthened instead.
         squared_change = (np.einsum("srd,srd->sr", change, change) / sizes[..., 0]).sum(axis=1)
+        if slow:
+            squared_change += (change * slow(change)).sum(axis=(1, 2))
         learnt = np.minimum(curvature / squared_change, 3)
         stretch = np.where(concave, learnt, np.maximum(4, 1.5 * self._stretch))
         self._stretch = np.where(accepted, np.minimum(np.maximum(stretch, 1), 100), 1)

@@ -156,8 +156,9 @@ class Mixture:
         self, n_classes: int, near: Params | None = None, reference: int = 0
     ) -> Coordinates:
         """Choose free parameters: the flat vector's, or those best conditioned `near` others."""
-        of_pi = self.measurement.free(n_classes, None if near is None else near.pi)
-        return Coordinates.marked(Params(self.membership.free(n_classes, reference), of_pi))
+        beta, pi = near or (None, None)
+        of_beta = self.membership.free(n_classes, reference, beta)
+        return Coordinates.marked(Params(of_beta, self.measurement.free(n_classes, pi)))
 
     def pack(self, params: Params) -> Array:
         """Return the flat vector."""
@@ -165,15 +166,17 @@ class Mixture:
 
     def unpack(self, flat: Array, n_classes: int) -> Params:
         of_beta, of_pi = np.split(flat, [self.membership.free(n_classes).sum()])
-        return Params(self.membership.unpack(of_beta), self.measurement.unpack(of_pi, n_classes))
+        beta = self.membership.unpack(of_beta, n_classes)
+        return Params(beta, self.measurement.unpack(of_pi, n_classes))
 
-    def flat_jacobian(self, n_classes: int) -> Any:
+    def flat_jacobian(self, params: Params) -> Any:
         """Differentiate the flat vector by all of beta and then all of log pi, raveled; sparse."""
-        free, p = self.coordinates(n_classes), self.membership.width
+        n_classes, p = params.beta.shape
+        free = self.coordinates(n_classes)
         (owner, column), reference = free.pi, self.measurement.reference
         first = n_classes * p + owner * len(reference)
         own = np.r_[free.beta[0] * p + free.beta[1], first + column]
-        against = np.r_[self.membership.references(n_classes), first + reference[column]]
+        against = np.r_[free.beta[1], first + reference[column]]
         has_one = np.r_[np.ones(free.n_coefs, dtype=bool), reference[column] >= 0]
         identity = sparse.identity(n_classes * (p + len(reference)), format="csr")
         return sparse.csr_array(identity[own] - identity[against].multiply(has_one[:, None]))
@@ -189,6 +192,29 @@ class Mixture:
         """Put the classes in another order, with the first as the reference."""
         beta, pi = params.take(order)
         return Params(self.membership.against_first(beta), pi)
+
+    def by_falling_share(self, params: Params) -> Params:
+        """Sort the classes. Those with known rows keep their numbers."""
+        shares, ties = (
+            self.membership.population_shares(params.beta),
+            np.round(params.pi.T[::-1], 6),
+        )
+        ranked, order = np.lexsort([*-ties, -np.round(shares, 8)]), np.arange(len(shares))
+        named = self.named(len(shares))
+        order[~named] = ranked[~named[ranked]]
+        return self.relabelled(params, order)
+
+    def matched(self, params: Params, original: Params) -> Params:
+        """Order a refit's classes as the original's. Those with known rows are in place already."""
+        distance = ((original.pi[:, None] - params.pi) ** 2).sum(axis=2)
+        named = self.named(params.n_classes)
+        distance[named, named] = -1e9
+        return self.relabelled(params, linear_sum_assignment(distance)[1])
+
+    def widened(self, params: Params) -> Params:
+        """Take over parameters whose beta has fewer columns, with zeros for the others."""
+        more = self.membership.width - params.beta.shape[1]
+        return Params(np.pad(params.beta, ((0, 0), (0, more))), params.pi)
 
     def softened(self, params: Params, amount: float) -> Params:
         """Pull pi toward the pooled fit, off the boundary."""
@@ -211,6 +237,16 @@ class Mixture:
 
     # For speed
 
+    @property
+    def can_bundle(self) -> bool:
+        """Whether samples like this one can share a stack, as only the fast E step's can."""
+        return self.known is None
+
+    @property
+    def logits_a_class(self) -> int:
+        """The numbers that a run holds at once for each class."""
+        return len(self.membership.covariates.weights)
+
     def task_kind(self, n_starts: int) -> str:
         """Say whether a fit to these rows is a "heavy" or a "light" task for `spread`."""
         return "heavy" if self.n_rows * max(n_starts, 4) > _HEAVY_ROWS else "light"
@@ -220,15 +256,16 @@ class Mixture:
         slices = row_blocks(self.n_rows, self.membership.width + len(self.measurement.totals))
         if len(slices) == 1:
             return [(slices[0], self._all_features)]
-        return ((rows, self._features(rows)) for rows in slices)
+        return ((rows, self.features(rows)) for rows in slices)
 
-    def _features(self, rows: slice) -> Array:
+    def features(self, rows: Any) -> Array:
+        """Return them for some rows."""
         x = self.membership.features(rows)
         return np.concatenate([np.ones((1, x.shape[1])), x, self.measurement.features(rows)])
 
     @cached_property
     def _all_features(self) -> Array:
-        return self._features(slice(None))
+        return self.features(slice(None))
 
     @cached_property
     def coding(self) -> LeanCoding:

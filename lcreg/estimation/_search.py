@@ -5,6 +5,7 @@ The counts are the least with which tests/benchmarks/search.py finds its maxima.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,7 +92,7 @@ def _scatter(runs: list[Run]) -> float:
     return max(run.value for run in runs) - good if good > -np.inf else np.inf
 
 
-def _modes(runs: list[Run], count: int) -> list[Run]:
+def modes_of(runs: list[Run], count: int) -> list[Run]:
     """Return a run for each of the best few distinct values."""
     modes: list[Run] = []
     for run in sorted(runs, key=lambda run: -run.value):
@@ -124,7 +125,7 @@ def _moves(
     mixture: Mixture, runs: list[Run], count: int, rng: np.random.Generator, effort: Effort
 ) -> list[Start]:
     """Make 40% of the moves from the best mode, and the others from any of the best four."""
-    movers = [Mover(mixture, run.params, rng) for run in _modes(runs, 4)]
+    movers = [Mover(mixture, run.params, rng) for run in modes_of(runs, 4)]
     return [
         movers[0 if rng.random() < 0.4 else rng.integers(len(movers))].move(i, effort.kinds)
         for i in range(count)
@@ -138,9 +139,9 @@ def _patience(runs: list[Run]) -> int:
 
 
 def _adaptive(
-    mixture: Mixture, options: Options, n_classes: int, rng: np.random.Generator, effort: Effort
+    mixture: Mixture, options: Options, first: list[Start], rng: np.random.Generator, effort: Effort
 ) -> list[Run]:
-    runs = _run(mixture, options, _random(mixture, n_classes, FIRST_STARTS, rng), [], effort)
+    runs, n_classes = _run(mixture, options, first, [], effort), first[0][1].n_classes
     idle = 0
     for _ in range(effort.rounds):
         best = max(run.value for run in runs)
@@ -184,18 +185,21 @@ def _from_subsample(
     mixture: Mixture,
     small: Mixture,
     options: Options,
-    n_classes: int,
+    first: list[Start],
     rng: np.random.Generator,
     effort: Effort,
 ) -> Search:
     """Search a subsample, carry its best modes to all rows, and refine them if it was hard."""
-    trial = _adaptive(small, options, n_classes, rng, effort)
+    trial = _adaptive(small, options, first, rng, effort)
     hits, starts = _hits(trial)
     easy = hits >= _FAIR * starts
-    modes = _modes(trial, 2 if easy else 4)
+    modes = modes_of(trial, 2 if easy else 4)
     modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
     carried = [("subsample", x) for x in _carried_over(mixture, small, modes)]
-    runs = _run(mixture, options, carried, [], effort)
+    given = [
+        start for start in first if start[0] != "random"
+    ]  # it may have a class too rare for it
+    runs = _run(mixture, options, carried + given[:1], [], effort)
     for _ in range(0 if easy else effort.long_rounds):
         best = max(run.value for run in runs)
         moves = _moves(mixture, runs, effort.moves // 3, rng, effort)
@@ -211,17 +215,22 @@ def search(
     n_classes: int,
     rng: np.random.Generator,
     effort: Effort = FULL,
+    given: Sequence[Start] = (),
 ) -> Search:
-    """Run exactly `n_starts` random starts to convergence or, with None, search adaptively."""
+    """Run exactly `n_starts` random starts to convergence or, with None, search adaptively.
+
+    That search sets out from any `given` starts too.
+    """
     n_starts = options.n_starts
     if n_classes == 1:
         return Search(run_starts(mixture, options, random_starts(mixture, 1, n_starts or 1, rng)))
     small = _subsample(mixture, n_classes, rng, effort) if options.accelerate else None
     if n_starts is None:
+        first = [*_random(small or mixture, n_classes, FIRST_STARTS, rng), *given]
         if small is None:
-            runs = _adaptive(mixture, options, n_classes, rng, effort)
+            runs = _adaptive(mixture, options, first, rng, effort)
             return Search(runs, scatter=_scatter(runs))
-        return _from_subsample(mixture, small, options, n_classes, rng, effort)
+        return _from_subsample(mixture, small, options, first, rng, effort)
     stack = random_starts(mixture, n_classes, n_starts, rng)
     if small is None:
         return Search(run_starts(mixture, options, stack))

@@ -29,7 +29,7 @@ def _batches(mixture: Mixture, stack: Params) -> list[Array]:
     is_bundle = len(mixture.runs_by_sample()) > 1  # which is one task already
     for_speed = 1 if pairs < 0.5 or is_bundle else 2 * math.ceil(pairs)
     # A run holds its logits, and about 30 copies of its parameters.
-    numbers = max(runs * classes * len(mixture.membership.covariates.weights), 30 * stack.size)
+    numbers = max(runs * classes * mixture.logits_a_class, 30 * stack.size)
     for_memory = math.ceil(max(numbers / _BATCH_NUMBERS, runs / _BATCH_RUNS))
     return np.array_split(np.arange(runs), min(runs, max(for_speed, for_memory)))
 

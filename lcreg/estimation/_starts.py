@@ -18,13 +18,10 @@ MOVES = ("split", "jitter", "merge", "seed", "jitter", "tilt")
 
 
 def random_starts(mixture: Mixture, n_classes: int, count: int, rng: np.random.Generator) -> Params:
-    """Scatter pi around the pooled fit, some starts mildly and some widely.
-
-    beta starts at zero, which reaches the maximum more often than random values do.
-    """
+    """Scatter pi around the pooled fit, some starts mildly and some widely."""
     noise = rng.normal(size=(count, n_classes, len(mixture.measurement.pooled)))
     noise *= rng.uniform(0.4, 1.4, (count, 1, 1))
-    beta = np.zeros((count, n_classes, mixture.membership.width))
+    beta = mixture.membership.random_start(count, n_classes, rng)
     stack = Params(beta, mixture.measurement.random_start(noise))
     if mixture.known is None or not count:
         return stack
@@ -65,6 +62,7 @@ class Mover:
         return self._mixture.relabelled(params)
 
     def _labelled(self, params: Params) -> Params:
+        params = Params(self._membership.stirred(params.beta, self._rng), params.pi)
         return self._mixture.aligned(self._mixture.relabelled(params))
 
     def _loosened(self) -> Params:

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..common._arrays import Array, softmax
+from ..common._arrays import Array, distinct, softmax
 from ..estimation._derivatives import score_blocks
 from ..inference._survey import score_variance
 from ..membership._gradients import average_probs
 from ._record import Fit
+from ._two_level import groups_as_clusters
 from .stepwise._first_step import Steps
 
 
@@ -31,6 +32,23 @@ class Average:
     def of_probs(cls, coefs: Array, exog: Array, weights: Array) -> Average:
         """Average the class probabilities over the rows of a design."""
         return cls(softmax(exog @ coefs.T, axis=1), *average_probs(coefs, exog, weights))
+
+    @classmethod
+    def of_fit(cls, fit: Fit, exog: Array, weights: Array) -> Average:
+        """Do the same for a fit, and average over new groups too if it has any."""
+        if fit.groups is None:
+            return cls.of_probs(fit.estimates.beta, exog, weights)
+        logit, beta, (first, row) = fit.sample.grouped_logit, fit.estimates.beta, distinct(exog.T)
+        shares, values = (
+            np.bincount(row, weights) / weights.sum(),
+            logit.averaged(beta, exog[first]),
+        )
+        walk = logit.averaged_gradients(beta, exog[first])
+        gradient = np.sum([np.tensordot(shares[rows], x, 1) for rows, x in walk], axis=0)
+        return cls(values[row], shares @ values, gradient)
+
+    def __truediv__(self, step: float) -> Average:
+        return Average(self.values / step, self.mean / step, self.gradient / step)
 
     def __sub__(self, other: Average) -> Average:
         return Average(
@@ -68,10 +86,11 @@ class AverageErrors:
         self._link = slice(None) if fit.step1 is None else fit.link
         # Where the model is trusted, its scores are uncorrelated with the covariates.
         robust = fit.options.cov_type in ("HC0", "cluster") and not self._fixed
-        self._influence = _influence(fit) if robust else None
+        self._influence = _influence(fit) if robust and fit.groups is None else None
+        self._clusters = fit.clusters if fit.groups is None else groups_as_clusters(fit.sample)
 
     def _variance(self, terms: Array) -> Array:
-        return np.diag(score_variance([(slice(None), terms)], self._weights, self._fit.clusters))
+        return np.diag(score_variance([(slice(None), terms)], self._weights, self._clusters))
 
     def __call__(self, average: Average) -> Array:
         """Return the errors, (R,)."""

@@ -65,16 +65,7 @@ def search_sample(
     return maximize(sample.penalized(options), options, n_classes, rng, start)
 
 
-def _by_falling_share(mixture: Mixture, params: Params) -> Params:
-    """Sort the classes. Those with known rows keep their numbers."""
-    shares, ties = mixture.membership.shares(params.beta), np.round(params.pi.T[::-1], 6)
-    ranked, order = np.lexsort([*-ties, -np.round(shares, 8)]), np.arange(len(shares))
-    named = mixture.named(len(shares))
-    order[~named] = ranked[~named[ranked]]
-    return mixture.relabelled(params, order)
-
-
-def _trace(mixture: Mixture, found: Search, gradient: Gradient) -> Trace:
+def trace_of(mixture: Mixture, found: Search, gradient: Gradient) -> Trace:
     runs, best = found.runs, found.best
     values = [run.value if run.value > -np.inf else np.nan for run in runs]
     starts: dict[str, list[Any]] = {
@@ -103,7 +94,7 @@ def finish(sample: Sample, options: Options, clusters: Clusters | None, found: S
             f"Every start failed: method={options.method!r} reached a log-likelihood that is "
             f"not finite. {remedy}"
         )
-    params = best.params if best.origin == GIVEN else _by_falling_share(mixture, best.params)
+    params = best.params if best.origin == GIVEN else mixture.by_falling_share(best.params)
     gradient = gradient_at(mixture, params)
     boundary, empty = on_boundary(mixture, params, gradient), empty_classes(gradient)
     cautions = few_clusters(clusters) + confined_levels(sample, clusters)
@@ -132,7 +123,7 @@ def finish(sample: Sample, options: Options, clusters: Clusters | None, found: S
         llf=gradient.llf,
         covariance=covariance,
         options=options,
-        trace=_trace(mixture, found, gradient),
+        trace=trace_of(mixture, found, gradient),
         problems=tuple(find_problems(sample, params, boundary, empty, covariance, options, stuck)),
         cautions=cautions,
         clusters=clusters,

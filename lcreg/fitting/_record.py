@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from ..common._arrays import Array
+from ..common._arrays import Array, numeric_jacobian
 from ..common._checks import UnavailableError, require_covariance, warn
 from ..data._sample import Sample
 from ..data._weights import Clusters
@@ -20,6 +21,7 @@ from ..estimation._options import Options
 from ..estimation._params import Params
 from ..inference._covariance import Covariance
 from ..inference._information import invert_information
+from ..membership.groups._posterior import GroupPosterior
 
 _LARGE_SCORE = 0.05  # in standard errors: enough to show in the printed digits
 
@@ -81,6 +83,22 @@ class Statistics:
         )
 
 
+@dataclass
+class GroupRecord:
+    """What a multilevel fit has found of its groups."""
+
+    posterior: GroupPosterior
+    n_nodes: int  # on each axis of the quadrature; 0 without one
+    error: float  # how much finer nodes changed the llf
+    # These are found when first needed, or before the rows go.
+    single_llf: float | None  # the maximum without the groups
+    class_probs: Array | None = None  # (2, K, R): the shares in each group class, and their errors
+
+    def reordered(self, order: Array) -> GroupRecord:
+        probs = None if self.class_probs is None else self.class_probs[..., order]
+        return replace(self, class_probs=probs)
+
+
 @dataclass(eq=False, kw_only=True)
 class Fit:
     """A fit never changes, but its last two fields are filled in when first needed."""
@@ -99,6 +117,7 @@ class Fit:
     residual_df: float  # with clusters, the design's
     step1: Fit | None = None  # of a stepwise fit
     link: Any = None  # each row's position among step 1's
+    groups: GroupRecord | None = None
     statistics: Statistics | None = None
     bread: Covariance | None = None
 
@@ -124,6 +143,7 @@ class Fit:
     def inverse_information(self) -> Covariance:
         """The inverse of the objective's observed information, computed once."""
         if self.bread is None:
+            assert self.groups is None  # its nodes are gone
             remedy = "Use fewer classes, indicators or categories."
             require_covariance(self.k_params, "an analysis that needs their covariance", remedy)
             mixture, params = self.penalized, self.params
@@ -140,10 +160,21 @@ class Fit:
         """The flat vector."""
         return self.sample.layout.pack(self.estimates)
 
+    @property
+    def coefs(self) -> Array:
+        """The covariates' columns of beta, (R, P)."""
+        return self.estimates.beta[:, : len(self.sample.design.names)]
+
+    @cached_property
+    def coef_places(self) -> Array:
+        """Where those of classes 2..R stand in the flat vector, raveled."""
+        columns = np.nonzero(self.sample.layout.membership.free(self.n_classes))[1]
+        return np.flatnonzero(columns < len(self.sample.design.names))
+
     @cached_property
     def flat_jacobian(self) -> Any:
         """Its Jacobian, as the covariance takes one."""
-        return self.sample.layout.flat_jacobian(self.n_classes)
+        return self.sample.layout.flat_jacobian(self.estimates)
 
     @cached_property
     def flat_errors(self) -> Array:
@@ -165,6 +196,10 @@ class Fit:
             return np.full(gradient.shape[:-2], np.nan)
         return self.covariance.coef_errors(gradient)
 
+    def errors_of(self, function: Callable[[Array], Array]) -> Array:
+        """Return the errors of a small function of beta."""
+        return self.coef_errors(numeric_jacobian(function, self.estimates.beta))
+
     def require_errors(self) -> Covariance:
         """Return the covariance, or refuse."""
         if self.covariance is None:
@@ -179,6 +214,11 @@ class Fit:
             raise ValueError(
                 f"{what} needs two or more classes: with one, covariates have no effect."
             )
+
+    @property
+    def is_clustered(self) -> bool:
+        """Whether the rows lie in clusters that the likelihood ignores."""
+        return bool(self.n_clusters[0]) and self.groups is None
 
     @property
     def use_t(self) -> bool:
@@ -222,7 +262,7 @@ class Fit:
         """Say why likelihood-ratio and chi-square statistics have no reference distribution."""
         if self.sample.weights.kind == "sample":
             return "under sampling weights the likelihood is a pseudo-likelihood"
-        if self.n_clusters[0]:
+        if self.is_clustered:
             return "clustered rows are not independent"
         return "a stepwise fit does not maximize the likelihood" if self.step1 else None
 
@@ -252,6 +292,7 @@ class Fit:
             covariance=self.covariance and self.covariance.reordered(order),
             step1=self.step1 and self.step1.reordered(order),
             statistics=self.statistics and self.statistics.reordered(order),
+            groups=self.groups and self.groups.reordered(order),
             bread=self.bread and self.bread.reordered(order),
             problems=tuple(
                 f"(In the numbering before reorder([{moved}]).) {problem}"

@@ -47,7 +47,7 @@ def has_spare_class(fit: Fit) -> bool:
 def _smaller_wins(fit: Fit) -> bool:
     mixture, classes = fit.sample.mixture, np.arange(fit.n_classes)
     params = mixture.softened(fit.params, 0.01)
-    gone = sorted(_candidates(fit.estimates.pi, mixture.membership.shares(params.beta)))
+    gone = sorted(_candidates(fit.estimates.pi, statistics_of(fit).shares))
     stack = Params.stack(mixture.relabelled(params, classes != r) for r in gone)
     best = max(run.value for run in iterate(mixture, Options(maxiter=_STEPS, tol=0.01), stack))
     saved = fit.k_params - mixture.n_params(fit.n_classes - 1)

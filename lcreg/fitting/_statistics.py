@@ -14,6 +14,7 @@ from ..inference._covariance import generalized_inverse
 from ..inference._patterns import table_fit
 from ..inference._survey import score_variance
 from ._averages import Average, AverageErrors
+from ._posterior import given_groups
 from ._record import Fit, Statistics
 
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")  # those of a fit's summary
@@ -24,19 +25,30 @@ ALL_CRITERIA = (*CRITERIA, "dbic", "awe")
 def statistics_of(fit: Fit) -> Statistics:
     """Compute them from the rows, once."""
     if fit.statistics is None:
-        sample, mixture, params, n = fit.sample, fit.sample.mixture, fit.params, fit.n_classes
-        posterior = classify(mixture, params)[1]
+        sample, n = fit.sample, fit.n_classes
+        if fit.groups is None or sample.groups is None:
+            weights, posterior = sample.mixture.weights, classify(sample.mixture, fit.params)[1]
+            of_table = table_fit(sample.mixture, fit.params)
+        else:  # whose table of answers is no multinomial
+            rows = sample.exog, sample.groups.codes, (sample.codes, sample.known_classes)
+            posterior = given_groups(sample, fit.estimates, fit.groups.posterior, *rows)
+            weights, of_table = sample.weights.scaled, (np.nan, np.nan, np.nan)
         likeliest = posterior.argmax(axis=1)
-        shares = Average.of_probs(fit.estimates.beta, sample.exog, sample.weights.scaled)
+        shares = Average.of_fit(fit, sample.exog, sample.weights.scaled)
         fit.statistics = Statistics(
             shares.mean,
             shares.gradient,
-            float(mixture.weights @ special.entr(posterior).sum(axis=1)),
-            np.array([np.bincount(likeliest, mixture.weights * own, n) for own in posterior.T]).T,
-            *table_fit(mixture, params),
+            float(weights @ special.entr(posterior).sum(axis=1)),
+            np.array([np.bincount(likeliest, weights * own, n) for own in posterior.T]).T,
+            *of_table,
             share_errors=AverageErrors(fit)(shares),
         )
     return fit.statistics
+
+
+def criteria_of(fit: Fit) -> tuple[str, ...]:
+    """Name all the criteria that a fit has."""
+    return ALL_CRITERIA if fit.groups is None else (*ALL_CRITERIA, "bic_groups")
 
 
 def design_effect(fit: Fit) -> float:
@@ -55,7 +67,7 @@ def _design_effect(fit: Fit) -> float:
     classes.
     """
     sample, clusters = fit.sample, fit.clusters
-    if sample.weights.kind != "sample" and not fit.n_clusters[0]:
+    if sample.weights.kind != "sample" and not fit.is_clustered:
         return 1.0
     if not sample.has_data or fit.k_params > MAX_COVARIANCE:
         return np.nan
@@ -89,12 +101,14 @@ def penalty(fit: Fit, criterion: str) -> float:
     """Return what a criterion charges for each parameter."""
     if criterion == "dbic":
         return float(design_effect(fit) * np.log(fit.sample.nobs / design_effect(fit)))
+    if criterion == "bic_groups":
+        return plain_penalty("bic", len(fit.sample.groups or ()))
     return plain_penalty(criterion, fit.sample.nobs)
 
 
 def figure(fit: Fit, name: str) -> float:
     """Return a figure of fit, by its name in the results."""
-    if name in ALL_CRITERIA:
+    if name in (*ALL_CRITERIA, "bic_groups"):
         entropy = statistics_of(fit).entropy_sum if name == "icl" else 0
         return -2 * fit.llf + fit.k_params * penalty(fit, name) + 2 * entropy
     if name == "entropy":

@@ -96,6 +96,12 @@ def proportion_interval(
     return np.maximum(low, probs - reach), np.minimum(high, probs + reach)
 
 
+def sd_interval(sd: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:
+    """Return an interval for the SD of the groups' effects."""
+    half = critical_value(alpha, df) * errors
+    return np.maximum(sd - half, 0), sd + half
+
+
 def corrected_interval(probs: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:
     """Return an interval inside [0, 1] for a BCH-corrected proportion, which may lie outside.
 

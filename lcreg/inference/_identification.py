@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import combinations, islice
 from typing import Any
 
@@ -39,7 +39,7 @@ def _flat_coefs(sample: Sample, n_classes: int, covariance: Covariance) -> Array
     """Mark the coefficients (R - 1, P) that have no error against class 1."""
     p = len(sample.design.names)
     contrast = np.eye(n_classes)[1:] - np.eye(n_classes)[0]
-    gradient = contrast[:, None, :, None] * np.eye(p)[None, :, None, :]
+    gradient = contrast[:, None, :, None] * np.eye(p, len(covariance.basis))[None, :, None, :]
     return np.isnan(covariance.coef_errors(gradient))
 
 
@@ -99,9 +99,8 @@ def _separation(sample: Sample, params: Params, covariance: Covariance, options:
     # Separation is flat in the coefficients alone; other flat directions move the items too.
     on_items = covariance.flat[covariance.at.n_coefs :]
     moves_items = np.linalg.matrix_rank(on_items, 1e-2) if on_items.size else 0
-    flat = _flat_coefs(sample, params.n_classes, covariance).any(axis=0) & (
-        membership.covariates.spans > 0
-    )
+    flat = _flat_coefs(sample, params.n_classes, covariance).any(axis=0)
+    flat &= membership.plain.covariates.spans > 0
     if not (ruled_out.any() and flat.any()) or moves_items == covariance.flat.shape[1]:
         return ""
     remedy = "Lower coef_prior" if options.coef_prior else "Keep them finite with coef_prior=2.5"
@@ -130,15 +129,17 @@ def find_problems(
     covariance: Covariance | None,
     options: Options,
     stuck: bool = False,
+    known_causes: Iterable[str] = (),
 ) -> list[str]:
     """Return one message for a fit with unidentified estimates, naming every cause found.
 
     `stuck` says that a restart of the run-off coefficients has found a higher likelihood.
     """
-    mixture, membership, causes = sample.by_row, sample.by_row.membership, []
+    mixture, membership, causes = sample.by_row, sample.by_row.membership, list(known_causes)
     size = mixture.n_params(params.n_classes)
     most = (mixture.measurement.n_patterns - 1) * len(membership.covariates.weights)
-    if size > most and mixture.known is None:
+    # Known classes say more than the table does, and so do groups: there the information decides.
+    if size > most and sample.known is None and (sample.groups is None or options.has_prior):
         causes.append(
             f"The model is not identified: it has {size} parameters, but the table of answers "
             f"can identify only {most}. Fit fewer classes, or add indicators."

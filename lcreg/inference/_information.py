@@ -23,6 +23,7 @@ from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Coordinates, Params
 from ..estimation._polish import polish
+from ..estimation.two_level._mixture import TwoLevel
 from ._covariance import Covariance, generalized_inverse
 from ._identification import duplicate_classes
 from ._rank import blind_directions
@@ -94,7 +95,8 @@ def invert_information(
     flat = np.zeros((len(at), directions.shape[1]))
     flat[~held] = directions
 
-    if mixture.has_prior and params.n_classes > 1:  # it curves a ridge of the likelihood
+    # A prior curves a ridge of the likelihood. Groups can identify what the rows' table cannot.
+    if mixture.has_prior and params.n_classes > 1 and not isinstance(mixture, TwoLevel):
         alive = ~empty[at.owner]
         inside = mixture.softened(params, 0.01) if held[alive].any() else params
         if (found := blind_directions(mixture, inside, at[alive])).size:
@@ -113,6 +115,11 @@ def sandwich(
     if clusters is not None or sample.weights.kind == "sample":  # equal rows then differ
         rows, weights = sample.by_row, sample.weights
     meat = score_variance(score_blocks(rows, params, bread.at), weights, clusters)
+    return around(meat, mixture, params, bread)
+
+
+def around(meat: Array, mixture: Mixture, params: Params, bread: Covariance) -> Covariance:
+    """Put any variance of the scores there."""
     matrix = bread.matrix @ meat @ bread.matrix
     if mixture.has_prior:
         lacking = shortfall(matrix, bread.matrix, prior_information(mixture, params, bread.at))

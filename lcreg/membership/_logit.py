@@ -87,6 +87,11 @@ class Logit:
         return len(self.covariates.x)
 
     @property
+    def plain(self) -> Logit:
+        """The logit of the covariates alone, whose columns come first in any beta."""
+        return self
+
+    @property
     def varies(self) -> bool:
         """Whether the rows differ in their covariates."""
         return len(self.covariates.weights) > 1
@@ -105,6 +110,10 @@ class Logit:
     def probs(self, beta: Array) -> Array:
         """Return nu (R, ..., G) for the distinct rows."""
         return softmax(np.moveaxis(beta, -2, 0) @ self.covariates.x, axis=0)
+
+    def population_shares(self, beta: Array) -> Array:
+        """Return the shares that are reported."""
+        return self.shares(beta)
 
     def drawn_probs(self, beta: Array, rng: np.random.Generator) -> Array:
         """Return the rows' nu (n, R) in a new sample."""
@@ -160,7 +169,7 @@ class Logit:
         """Return minus the Hessian of Q1 in some classes' coefficients, for a stack."""
         return self.covariates.covariance_sum(self.probs(beta)[classes])
 
-    def free(self, n_classes: int, reference: int = 0) -> Array:
+    def free(self, n_classes: int, reference: int = 0, near: Array | None = None) -> Array:
         """Mark the free coefficients (R, P): those of all classes but one."""
         return np.repeat(np.arange(n_classes)[:, None] != reference, self.width, axis=1)
 
@@ -173,6 +182,10 @@ class Logit:
     def decode(self, code: Array) -> Array:
         return 2 * self.against_first(code)
 
+    def slow_steps(self, beta: Array) -> Callable[[Array], Array] | None:
+        """Return the product with what a stack's variance has beyond the complete data's."""
+        return None
+
     def class_sizes(self, members: Array, fitted: Array) -> Array:
         """Add the classes' sizes under s_bar and under nu, which bounds the gradient, (S, R)."""
         if not self.covariates.has_constant:
@@ -183,6 +196,14 @@ class Logit:
 
     def against_first(self, beta: Array) -> Array:
         return beta - beta[..., :1, :]
+
+    def random_start(self, count: int, n_classes: int, rng: np.random.Generator) -> Array:
+        """Return zeros, which reach the maximum more often than random values do."""
+        return np.zeros((count, n_classes, self.width))
+
+    def stirred(self, beta: Array, rng: np.random.Generator) -> Array:
+        """Return beta off any saddle of its own."""
+        return beta
 
     def constant(self, log_odds: Any) -> Array:
         """Return the coefficients (..., P) that give every row these log-odds (...)."""
@@ -227,9 +248,5 @@ class Logit:
         """Return the flat vector's entries: the coefficients of classes 2..R, class by class."""
         return self.against_first(beta)[1:].ravel()
 
-    def unpack(self, flat: Array) -> Array:
-        return np.vstack([np.zeros(self.width), flat.reshape(-1, self.width)])
-
-    def references(self, n_classes: int) -> Array:
-        """Return the place in a raveled beta that each entry of `pack` is taken against."""
-        return np.tile(np.arange(self.width), n_classes - 1)
+    def unpack(self, flat: Array, n_classes: int) -> Array:
+        return np.vstack([np.zeros(self.width), flat.reshape(n_classes - 1, self.width)])

@@ -31,6 +31,11 @@ class SlopePrior:
     def gradient(self, beta: Array) -> Array:
         return (beta.mean(axis=-2, keepdims=True) - beta) @ self.precision
 
+    def information_at(self, n_classes: int, index: tuple[Array, ...]) -> Array:
+        """Return minus its Hessian in the entries that (classes, columns) pick."""
+        (classes, columns), centring = index, np.eye(n_classes) - 1 / n_classes
+        return centring[np.ix_(classes, classes)] * self.precision[np.ix_(columns, columns)]
+
     def information(self, n_classes: int, classes: Any = slice(1, None)) -> Array:
         """Return minus its Hessian in the coefficients of some classes."""
         centring = np.eye(n_classes) - 1 / n_classes

@@ -26,7 +26,8 @@ def drawn_in(logit: Logit, beta: Array) -> Array | None:
     feeble = feeble_directions(logit, beta)
     if not feeble.size:
         return None
-    return beta - logit.unpack(feeble @ (beta[1:].ravel() @ feeble))
+    run_off = (feeble @ (beta[1:].ravel() @ feeble)).reshape(beta[1:].shape)
+    return np.vstack([beta[:1], beta[1:] - run_off])
 
 
 def marked_coefs(logit: Logit, beta: Array) -> Array:

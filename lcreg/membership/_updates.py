@@ -47,7 +47,7 @@ def nested(
             gradient += prior.gradient(beta)[:, r]
             information += prior.precision * (1 - 1 / classes)
         # Nested maximization.
-        beta[:, r] += _solve(information, gradient)
+        beta[:, r] += solve(information, gradient)
         if r + 1 < classes:
             np.dot(beta[:, r].astype(dtype), x, out=logits[r])
             np.exp(logits[r], out=odds[r])
@@ -63,7 +63,7 @@ def _log_odds_of_rest(odds: Array, logits: Array, r: int) -> Array:
     return normalize_logs(np.delete(logits, r, axis=0))[0]
 
 
-def _solve(matrices: Array, vectors: Array) -> Array:
+def solve(matrices: Array, vectors: Array) -> Array:
     """Solve stacked semi-definite systems. The ridge only shortens a step."""
     size = matrices.shape[-1]
     ridge = 1e-12 * np.abs(matrices).max(axis=(-2, -1), keepdims=True) + 1e-100

@@ -75,7 +75,9 @@ def summarize_comparison(
         )
     if not table["identified"][table["llf"].notna()].all():
         said.append("? marks a fit that is not identified, or has infinite estimates.")
-    if tests:
+    if "bic_groups" in table:
+        said.append("P(BLRT) is against the row above." if tests else "Pass n_boot=99 for a test.")
+    elif tests:
         advice = "" if "blrt_pvalue" in tests else " Pass n_boot=99 for the bootstrap test."
         said.append(
             "Each test is against the row above. LMR is the adjusted Lo-Mendell-Rubin statistic. "

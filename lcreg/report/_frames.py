@@ -57,9 +57,9 @@ def coef_table(sample: Sample, values: Array) -> pd.DataFrame:
 
 
 def coef_error_table(sample: Sample, n_classes: int, errors: Array) -> pd.DataFrame:
-    """Label the errors with which a flat vector's begin; the reference class has none."""
+    """Label the coefficients' raveled errors; the reference class has none."""
     values = np.full((n_classes, len(sample.design.names)), np.nan)
-    values[1:].flat[:] = errors[: values[1:].size]
+    values[1:].flat[:] = errors
     return coef_table(sample, values)
 
 
@@ -80,9 +80,10 @@ def coef_frame(fit: Fit, alpha: float, xname: Any = None) -> pd.DataFrame:
                 f"xname must name the {len(names)} design columns, or all {fit.k_params} "
                 "parameters."
             )
-        given = ([*xname] * fit.n_classes)[: len(index)]
+        each = len(xname) == len(names)
+        given = [*xname] * len(classes) if each else [[*xname][i] for i in fit.coef_places]
         index = pd.MultiIndex.from_arrays([index.get_level_values(0), given], names=index.names)
-    return wald_frame(fit.flat[: len(index)], fit.flat_errors[: len(index)], index, alpha, fit.df)
+    return wald_frame(fit.coefs[1:], fit.flat_errors[fit.coef_places], index, alpha, fit.df)
 
 
 def item_frame(fit: Fit, alpha: float) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from ..estimation._search import SAME_VALUE
 from ..fitting._record import Fit, Statistics
 from ..fitting._spare_class import SPARE_CLASS, has_spare_class
 from ..fitting._statistics import figure, statistics_of
+from ._groups import group_notes
 from ._tables import count, number
 
 _METHODS = {
@@ -32,12 +33,14 @@ _ERRORS = {
 }
 
 
-def design_note(df: float) -> list[str]:
+def design_note(df: float, of_groups: bool = False) -> list[str]:
     """Say what the tests and intervals refer to, if not the normal."""
-    note = (
-        f"Tests and intervals use t and F on {df:.10g} degrees of freedom. With clusters, that is "
-        "their number less the strata, and F is adjusted for it."
+    meaning = (
+        "That is the groups less the design's columns that vary only between them."
+        if of_groups
+        else "With clusters, that is their number less the strata, and F is adjusted for it."
     )
+    note = f"Tests and intervals use t and F on {df:.10g} degrees of freedom. {meaning}"
     return [note] * (df < np.inf)
 
 
@@ -103,7 +106,11 @@ def _steps_note(fit: Fit) -> Iterator[str]:
     note = f"Iterations of the {'last step' if fit.step1 else 'best run'}: {kinds}."
     if options.accelerate and options.method in ("nested", "em-mm"):
         note += " Every second EM step set out from an extrapolated point."
-    if len(fit.sample.design.names) == 1 and options.method in EM_METHODS and not fit.step1:
+    if (
+        len(fit.sample.design.names) == 1
+        and options.method in EM_METHODS
+        and not (fit.step1 or fit.groups)
+    ):
         note += " Without covariates, the EM step has a closed form."
     yield note
 
@@ -139,6 +146,8 @@ def error_note(fit: Fit) -> str:
     """Say what kind the standard errors are."""
     clusters, strata = fit.n_clusters
     note = _ERRORS[fit.options.cov_type].format(clusters, f" in {strata} strata" * (strata > 1))
+    if fit.sample.groups and fit.options.cov_type in ("HC0", "cluster"):
+        return f"Standard errors are a sandwich over the {len(fit.sample.groups)} groups."
     if fit.step1 is None or fit.covariance is None:
         return note
     if fit.options.step1_known:
@@ -195,11 +204,12 @@ def notes_of(fit: Fit) -> Iterator[str]:
             f"those of step 1, fitted without covariates on {count(fit.step1.sample.nobs)} "
             "rows. The log-likelihood is the full model's at these estimates, not its maximum."
         )
-    yield " ".join([error_note(fit), *design_note(fit.df)])
+    yield from group_notes(fit)
+    yield " ".join([error_note(fit), *design_note(fit.df, fit.groups is not None)])
     if statistics.share_errors is None and sample.has_covariates:
         yield "The shares' errors, as saved by lcreg 0.1.0, leave out the covariates' sampling."
     yield from sample_notes(sample)
-    if (sample.weights.kind == "sample" or fit.n_clusters[0]) and np.isfinite(dbic):
+    if (sample.weights.kind == "sample" or fit.is_clustered) and np.isfinite(dbic):
         yield f"Adjusted for the design, the BIC is {number(dbic)} (dbic): compare models by that."
     if fit.n_classes == 1 and sample.has_covariates:
         yield "With one class, covariates have no effect: there is no membership to predict."

@@ -16,6 +16,7 @@ from ..estimation._search import SAME_VALUE
 # Okabe and Ito's palette; beyond eight classes the markers tell them apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#C9B800")
 _MARKERS = "os^DvPX*<"
+_MOST_NAMED = 80  # groups; more labels could not be read
 _MOST_LINES = 5  # more profiles than this are easier to read as dots
 
 
@@ -233,6 +234,35 @@ def forest(frame: pd.DataFrame, shares: pd.Series, odds: bool, ax: Any, fig: Any
     if odds:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
+    return _legend(ax)
+
+
+def group_shares(
+    table: pd.DataFrame, shares: pd.Series, sets: Array | None, ax: Any, fig: Any
+) -> Any:
+    """Stack each group's class shares, in order of the first; within their `sets`, if any."""
+    keys = [-table[1].to_numpy(), *([] if sets is None else [sets])]
+    order, n = np.lexsort(keys), len(table)
+    table, named = table.iloc[order], n <= _MOST_NAMED
+    ax = _axes(ax, fig, (max(7.5, 2.5 + 0.13 * n * named), 4.5))
+    edges, tops = np.arange(n + 1) - 0.5, table.cumsum(axis=1).to_numpy()
+    for r, (own, top) in enumerate(zip(table.to_numpy().T, tops.T, strict=True)):
+        style = {"facecolor": _style(r)["color"], "alpha": 1 if r < len(_COLOURS) else 0.5}
+        ax.stairs(top, edges, baseline=top - own, fill=True, label=_class_name(shares, r), **style)
+    if named:
+        ax.vlines(edges, 0, 1, color="white", linewidth=0.8)
+    labels = [_text(label, 20, 1) for label in table.index] if named else []
+    ax.set_xticks(
+        range(len(labels)), labels, rotation=90 * (named and _is_crowded(labels, 70)), fontsize=8
+    )
+    if sets is not None:
+        names, first, counts = np.unique(sets[order], return_index=True, return_counts=True)
+        ax.vlines(edges[first[1:]], 0, 1, color="black", linewidth=1.5)
+        above = ax.secondary_xaxis("top")
+        above.set_xticks(edges[first] + counts / 2, list(map(str, names)))
+        above.set_xlabel("Likeliest group class")
+    xlabel = f"{_text(table.index.name, 40)} ({n:,} groups)"
+    ax.set(xlim=edges[[0, -1]], ylim=(0, 1), xlabel=xlabel, ylabel="Share of class")
     return _legend(ax)
 
 

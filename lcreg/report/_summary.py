@@ -13,10 +13,10 @@ from ..data._sample import DEFAULT_NAME
 from ..fitting._record import Fit
 from ..fitting._statistics import CRITERIA, figure
 from ._frames import coef_frame, item_frame, share_frame
+from ._groups import group_parts
 from ._notes import notes_of, replication
-from ._tables import FrameSummary, Panel, Summary, count, number
+from ._tables import FrameSummary, Panel, Summary, class_panels, count, number, with_error
 
-_CLASSES_ACROSS = 4  # with their errors, so many fill the page
 _FIGURES = {
     "llf": "Log-Likelihood",
     **{name: name.upper() for name in CRITERIA},
@@ -41,18 +41,11 @@ def wald_panel(title: str, frame: pd.DataFrame, df: float) -> Panel:
     return Panel(title, header, rows)
 
 
-def class_panels(
-    title: str, stubs: list[str], cells: list[list[str]], n_classes: int
-) -> Iterator[Panel]:
-    """Set a column for each class, in as many tables as the page's width needs."""
-    for part in np.array_split(np.arange(n_classes), -(-n_classes // _CLASSES_ACROSS)):
-        rows = [[stub, *(row[r] for r in part)] for stub, row in zip(stubs, cells, strict=True)]
-        yield Panel(title, ["", *(f"Class {r + 1}" for r in part)], rows)
-
-
-def with_error(value: float, error: float, shown: bool = True) -> str:
-    """Format a probability with its standard error."""
-    return number(value) + (f" ({number(error):>5})" if shown else "")
+def _figures(fit: Fit) -> dict[str, str]:
+    if fit.groups is None:
+        return _FIGURES
+    plain = {key: label for key, label in _FIGURES.items() if key not in ("g2", "chi2")}
+    return plain | {"bic_groups": "BIC (groups)"}
 
 
 def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
@@ -70,13 +63,17 @@ def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
         "Converged": fit.trace.converged,
         "Starts at best value": f"{hits} of {starts}" if starts else "given start",
     }
-    right = {label: figure(fit, key) for key, label in _FIGURES.items()}
+    values = {label: figure(fit, key) for key, label in _figures(fit).items()}
+    right = {label: "n/a" if np.isnan(x) else number(x) for label, x in values.items()}
+    if sample.groups is not None:
+        right["No. Groups"] = count(len(sample.groups))
     rows = [
-        [f"{a}:", b, f" {c}:", "n/a" if np.isnan(d) else number(d)]
+        [f"{a}:", b, f" {c}:", d]
         for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)
     ]
     yname = sample.name if yname is None else yname
     usual = "Latent Class Regression Results" + f": {yname}" * (yname != DEFAULT_NAME)
+    usual = "Multilevel " * (sample.groups is not None) + usual
     return Panel(title or usual, None, rows, labels=(0, 2))
 
 
@@ -104,6 +101,7 @@ def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xnam
         panels.append(
             wald_panel(f"Membership: log-odds of class {r} against class 1", coefs.loc[r], fit.df)
         )
+    panels += [panel for _, own in group_parts(fit, alpha) for panel in own]
     rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
     panels.append(Panel("Class shares", ["", *shares.columns], rows))
     return Summary([*panels, *(_item_panels(fit) if fit.sample.categories else ())], notes_of(fit))
@@ -113,9 +111,11 @@ def with_frames(
     fit: Fit, plain: Summary, alpha: float, xname: Any, float_format: str | None
 ) -> FrameSummary:
     """Put a frame of numbers behind each part of a summary."""
-    values = {name: figure(fit, name) for name in ("k_params", *_FIGURES, "dbic")}
+    values = {name: figure(fit, name) for name in ("k_params", *_figures(fit), "dbic")}
     figures = pd.DataFrame({"value": {"nobs": fit.sample.nobs, **values}})
     frames = figures, coef_frame(fit, alpha, xname), share_frame(fit, alpha), item_frame(fit, alpha)
-    edges = [0, 1, fit.n_classes, fit.n_classes + 1, None]
-    panels = [plain.tables[a:b] for a, b in pairwise(edges)]
-    return FrameSummary(list(zip(frames, panels, strict=True)), plain._notes(), float_format)
+    n, of_groups = fit.n_classes, group_parts(fit, alpha)
+    tables = plain.tables[:n] + plain.tables[n + sum(len(own) for _, own in of_groups) :]
+    panels = [tables[a:b] for a, b in pairwise([0, 1, n, n + 1, None])]
+    parts = [*zip(frames, panels, strict=True), *of_groups]
+    return FrameSummary(parts, plain._notes(), float_format)

@@ -9,7 +9,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from statsmodels.iolib.table import SimpleTable
 WIDTH = 80
 _MAX_WIDTH = 100
 _LATEX_ROWS = 40
+_CLASSES_ACROSS = 4  # with their errors, so many fill the page
 _NUMBER = re.compile(r"[+-]?(\d[\d,]*\.?\d*(e[+-]?\d+)?|inf)")
 _LATEX = {
     **{c: "\\" + c for c in "&%$#_{}"},
@@ -240,6 +241,20 @@ class Panel(SimpleTable):
 
     _repr_html_ = as_html
     _repr_latex_ = as_latex_tabular
+
+
+def class_panels(
+    title: str, stubs: list[str], cells: list[list[str]], n_classes: int
+) -> Iterator[Panel]:
+    """Set a column for each class, in as many tables as the page's width needs."""
+    for part in np.array_split(np.arange(n_classes), -(-n_classes // _CLASSES_ACROSS)):
+        rows = [[stub, *(row[r] for r in part)] for stub, row in zip(stubs, cells, strict=True)]
+        yield Panel(title, ["", *(f"Class {r + 1}" for r in part)], rows)
+
+
+def with_error(value: float, error: float, shown: bool = True) -> str:
+    """Format a probability with its standard error."""
+    return number(value) + (f" ({number(error):>5})" if shown else "")
 
 
 class Summary(summary.Summary):

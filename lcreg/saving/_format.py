@@ -10,14 +10,16 @@ from typing import Any
 
 from ..data._design import Design
 from ..data._frames import Rows
+from ..data._groups import Groups
 from ..data._known import Known
 from ..data._missing_codes import MissingValues
 from ..data._sample import Sample
 from ..data._weights import Clusters, Weights
 from ..estimation._options import Options
 from ..estimation._params import Coordinates, Params
-from ..fitting._record import Fit, Statistics, TableNull, Trace
+from ..fitting._record import Fit, GroupRecord, Statistics, TableNull, Trace
 from ..inference._covariance import Covariance
+from ..membership.groups._posterior import GroupPosterior
 from ._migrations import migrated
 from ._plain import decode, encode
 
@@ -36,7 +38,7 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 _KEYS = {
     Sample: _keys(
         "name formula missing categories dropped nobs has_constant covariates exog design weights "
-        "missing_values rows",
+        "missing_values rows groups",
         known_class="known",
         answers="codes",
         rows_sampled="sampled",
@@ -45,14 +47,17 @@ _KEYS = {
     Weights: _keys("kind", values="raw"),
     MissingValues: _keys("everywhere by_column"),
     Known: _keys("name classes count numbers"),
+    Groups: _keys("name labels codes re_cov n_group_classes n_classes"),
     Rows: _keys("index positions n_input"),
     Fit: _keys(
         "sample estimates llf covariance options problems cautions clusters n_clusters residual_df "
-        "statistics step1",
+        "statistics step1 groups",
         on_boundary="boundary",
         iterations="trace",
         rows_in_step1="link",
     ),
+    # With groups, the coefs go on with the loadings; or with K shifts, and K columns that each sum
+    # to a log share.
     Params: _keys("", coefs="beta", item_probs="pi"),
     # The matrix is of the listed (class, column) of inv(coef_basis) @ coefs, and of log item_probs.
     Covariance: _keys(
@@ -68,6 +73,8 @@ _KEYS = {
         "use_t assignment step1_known"
     ),
     Trace: _keys("converged starts subsample steps", llf_history="history", max_score="score"),
+    GroupRecord: _keys("posterior n_nodes single_llf class_probs", quadrature_error="error"),
+    GroupPosterior: _keys("probs", nodes="values"),
     Clusters: _keys("cluster stratum"),
     Statistics: _keys(
         "entropy_sum g2 chi2 n_complete design_effect spare_class llnull",
@@ -87,6 +94,7 @@ _PARTS: dict[type, dict[str, type]] = {
         "missing_values": MissingValues,
         "rows": Rows,
         "known_class": Known,
+        "groups": Groups,
         "rows_sampled": Rows,
     },
     Fit: {
@@ -98,7 +106,9 @@ _PARTS: dict[type, dict[str, type]] = {
         "clusters": Clusters,
         "statistics": Statistics,
         "step1": Fit,
+        "groups": GroupRecord,
     },
+    GroupRecord: {"posterior": GroupPosterior},
     Covariance: {"parameters": Coordinates},
     Statistics: {"g2_distribution": TableNull},
 }

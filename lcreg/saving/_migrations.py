@@ -27,6 +27,7 @@ def _sample_1(old: State) -> State:
         "answers": old["codes"],
         "rows_sampled": old["sampled"],
         "known_class": None,
+        "groups": None,
         "weights": old["weights"] | {"values": old["weights"]["raw"]},
         "missing_values": {"everywhere": [], "by_column": {}},
     }
@@ -71,6 +72,7 @@ def _fit_1(sample: State, old: State, statistics: State) -> State:
         "iterations": trace
         | {"llf_history": trace["history"], "max_score": trace["score"], "steps": {}},
         "cautions": (),
+        "groups": None,
         "residual_df": _residual_df_1(sample, old),
         "step1": first and _fit_1(first["sample"], first["fit"], first["statistics"]),
         "rows_in_step1": first and first["link"],

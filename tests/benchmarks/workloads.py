@@ -85,6 +85,18 @@ def three_classes(rows, strength, rng, x=None):
     return Workload(answers.assign(x=x, truth=classes), list(answers), ["x"], 3)
 
 
+def schools(sizes, offsets, rng, strength=0.85, coefs=TRUE_COEFS):
+    """Draw those classes in groups of these sizes, each with its own offsets (J, 3).
+
+    The covariate w belongs to the group, and has no effect.
+    """
+    school = np.repeat(np.arange(len(sizes)), sizes)
+    x, w = rng.normal(size=len(school)), rng.normal(size=len(sizes))[school]
+    classes = draw_classes(coefs[0] + np.outer(x, coefs[1]) + offsets[school], rng)
+    answers = draw_answers(classes, true_probs(strength), rng)
+    return answers.assign(x=x, w=w, school=school, truth=classes)
+
+
 def in_true_order(res):
     """Number the classes of a fit to `three_classes` as the truth does."""
     return res.reorder(res.item_probs.xs(1, level=1).mean().sort_values(ascending=False).index)

@@ -73,7 +73,8 @@ class Regression:
         """Yield Newton's step, uphill whatever the curvature, and then shorter ones."""
         values, vectors = np.linalg.eigh(self.information(beta))
         x, least = self.logit.covariates.x, 1e-14 * self.logit.covariates.weights.sum()
-        step = self.logit.unpack(vectors @ (gradient @ vectors / np.maximum(np.abs(values), least)))
+        flat = vectors @ (gradient @ vectors / np.maximum(np.abs(values), least))
+        step = self.logit.unpack(flat, len(beta))
         # No row's log-odds may much more than double, or a rare level could be thrown far out.
         step /= max(1, (np.abs(step @ x) / (3 + np.abs(beta @ x))).max())
         return (beta + step / 4**k for k in range(8))

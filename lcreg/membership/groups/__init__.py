@@ -1,0 +1,1 @@
+"""P(class | x, group): the logit with an effect of each group, Gaussian or from a few classes."""
