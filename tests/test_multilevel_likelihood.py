@@ -111,6 +111,18 @@ def test_the_integral_is_accurate(sizes, sd):
     assert not res.starts["fell"].any()
 
 
+@pytest.mark.parametrize("size", [20, 300])
+def test_a_posterior_with_two_peaks(size):
+    """Classes 2 and 3 answer nearly alike, and lie at opposite ends of the factor."""
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame((rng.random((6 * size, 4)) < 0.68).astype(int))
+    model = MultilevelLCRegression(data, None, 3, groups=np.arange(6 * size) % 6)
+    probs = np.tile([[0.9, 0.2, 0.21], [0.1, 0.8, 0.79]], (4, 1))
+    flat = model.pack_params([[0, -1, -1]], probs, cov_re=[[4, -4], [-4, 4]])
+    params = pd.Series(flat, model.data.param_names)
+    assert_allclose(model.loglikeobs(params), oracle.loglikes(model, params, 0.02), atol=1e-4)
+
+
 def read(reference, name):
     return json.loads((reference / "models" / name).read_text())
 

@@ -247,6 +247,10 @@ class Mixture:
         """The numbers that a run holds at once for each class."""
         return len(self.membership.covariates.weights)
 
+    def hessian_work(self, k: int) -> float:
+        """Count the multiplications of a Hessian in k parameters."""
+        return k**2 * (self.n_rows + k)
+
     def task_kind(self, n_starts: int) -> str:
         """Say whether a fit to these rows is a "heavy" or a "light" task for `spread`."""
         return "heavy" if self.n_rows * max(n_starts, 4) > _HEAVY_ROWS else "light"

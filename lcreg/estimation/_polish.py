@@ -59,7 +59,7 @@ def _newton(mixture: Mixture, params: Params) -> tuple[Run, Gradient]:
     gradient = gradient_at(mixture, params)
     history, damping, last_score = [gradient.objective], 0.0, 0.0
     at = Coordinates.marked(movable(mixture, params, gradient))
-    hessians_left = max(3, _HESSIAN_WORK / (1 + len(at) ** 2 * (mixture.n_rows + len(at))))
+    hessians_left = max(3, _HESSIAN_WORK / (1 + mixture.hessian_work(len(at))))
     for _ in range(MAX_NEWTON_STEPS):
         checkpoint()
         free = movable(mixture, params, gradient)

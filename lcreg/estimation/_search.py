@@ -24,6 +24,7 @@ SAME_VALUE = 0.01  # runs that end closer than this have found one mode
 FIRST_STARTS = 20
 _EASY, _FAIR = 0.75, 0.3  # a problem is easy, or fair, if so many random starts reach its best
 _LONGEST_RUN = 500  # longer runs creep toward infinite coefficients, where the polish is quicker
+_RARE = 200  # members; a subsample may lose a smaller class of a given start
 _SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
 
 
@@ -196,10 +197,9 @@ def _from_subsample(
     modes = modes_of(trial, 2 if easy else 4)
     modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
     carried = [("subsample", x) for x in _carried_over(mixture, small, modes)]
-    given = [
-        start for start in first if start[0] != "random"
-    ]  # it may have a class too rare for it
-    runs = _run(mixture, options, carried + given[:1], [], effort)
+    given = [start for start in first if start[0] != "random"][:1]
+    rare = [x for x in given if small.membership.shares(x[1].beta).min() * small.total < _RARE]
+    runs = _run(mixture, options, carried + rare, [], effort)
     for _ in range(0 if easy else effort.long_rounds):
         best = max(run.value for run in runs)
         moves = _moves(mixture, runs, effort.moves // 3, rng, effort)

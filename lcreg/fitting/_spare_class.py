@@ -14,6 +14,10 @@ from ._statistics import penalty, statistics_of
 
 _STEPS = 25  # a spare class is absorbed in a few iterations; a real one never is
 
+_GLANCE, _HOPELESS = (
+    4,
+    0.03,
+)  # iterations, and a shortfall in llf a row that they leave a real class
 SPARE_CLASS = (
     "A model with one class fewer has a lower BIC (adjusted for any weights or clusters). A class "
     "that is not real follows chance "
@@ -49,6 +53,12 @@ def _smaller_wins(fit: Fit) -> bool:
     params = mixture.softened(fit.params, 0.01)
     gone = sorted(_candidates(fit.estimates.pi, statistics_of(fit).shares))
     stack = Params.stack(mixture.relabelled(params, classes != r) for r in gone)
-    best = max(run.value for run in iterate(mixture, Options(maxiter=_STEPS, tol=0.01), stack))
     saved = fit.k_params - mixture.n_params(fit.n_classes - 1)
-    return bool(2 * (fit.llf - best) < saved * penalty(fit, "dbic"))
+    enough = fit.llf - saved * penalty(fit, "dbic") / 2
+    if fit.groups is not None:  # whose iterations are dear
+        runs = iterate(mixture, Options(maxiter=_GLANCE), stack, np.float32)
+        if max(run.value for run in runs) < enough - _HOPELESS * mixture.total:
+            return False
+        stack = Params.stack(run.params for run in runs)
+    runs = iterate(mixture, Options(maxiter=_STEPS, tol=0.01), stack)
+    return bool(max(run.value for run in runs) > enough)

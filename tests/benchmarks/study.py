@@ -160,15 +160,20 @@ def one_sample(seed, rows, condition, checks):
     case = CONDITIONS[condition](
         rows, np.random.default_rng([seed, list(CONDITIONS).index(condition)])
     )
-    found = {name: np.asarray(x, dtype=float) for check in checks for name, x in check(case)}
-    return {name: (np.nansum(x), np.isfinite(x).sum(), len(x)) for name, x in found.items()}
+    return {name: x for check in checks for name, x in check(case)}
 
 
 def study(condition, checks, replications, rows=2000, n_jobs=-1):
+    return tabulate(replicate(one_sample, replications, n_jobs, rows, condition, checks))
+
+
+def tabulate(samples):
     """Return each check's rate of errors, its Monte Carlo error, and the share withheld."""
-    samples, table = replicate(one_sample, replications, n_jobs, rows, condition, checks), {}
+    table = {}
     for name in samples[0]:
-        errors, answers, asked = np.transpose([sample[name] for sample in samples])
+        found = (np.asarray(sample[name], dtype=float) for sample in samples)
+        counts = [(np.nansum(x), np.isfinite(x).sum(), len(x)) for x in found]
+        errors, answers, asked = np.transpose(counts)
         rate = errors.sum() / answers.sum() if answers.any() else np.nan
         # A sample's intervals miss together; and no error is below that of independent ones.
         spread = max(((errors - rate * answers) ** 2).sum(), 0.0475 * answers.sum()) ** 0.5

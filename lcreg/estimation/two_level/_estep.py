@@ -63,11 +63,18 @@ class Pass:
     def odds(self) -> Array:
         return odds_of(self.effects.offsets(self.own, self.nodes), self.dtype)
 
+    def _summed(self, nodes: Nodes, odds: Array) -> tuple[Array, Array]:
+        logs = self.joint.upward(odds) - self.prior.upward(odds) + nodes.log_weights
+        return normalize_logs(np.ascontiguousarray(logs.transpose(2, 0, 1)))
+
+    def integral(self, nodes: Nodes) -> Array:
+        """Return each group's log-likelihood (S, J) over other nodes."""
+        return self._summed(nodes, odds_of(self.effects.offsets(self.own, nodes), self.dtype))[0]
+
     @cached_property
     def upward(self) -> tuple[Array, Array]:
         """Each group's log-likelihood (S, J), and its posterior over the nodes (S, J, Q)."""
-        logs = self.joint.upward(self.odds) - self.prior.upward(self.odds) + self.nodes.log_weights
-        loglike, posterior = normalize_logs(np.ascontiguousarray(logs.transpose(2, 0, 1)))
+        loglike, posterior = self._summed(self.nodes, self.odds)
         posterior *= posterior > _NEGLIGIBLE
         return loglike, posterior.transpose(1, 2, 0).astype(self.dtype, order="C")
 

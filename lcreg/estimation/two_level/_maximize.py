@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...membership.groups._effects import Effects
+from ...membership.groups._gaussian import Gaussian
 from .._derivatives import gradient_at
 from .._loop import Run, iterate_one
 from .._maximize import GIVEN
@@ -17,7 +19,7 @@ from .._polish import polish
 from .._search import FULL, SAME_VALUE, Effort, Search, Start, from_smaller, modes_of, search
 from .._stages import LOOSE_TOL
 from ._mixture import TwoLevel
-from ._settling import Settled, settled
+from ._settling import Settled, for_search, settled
 
 # An iteration costs several of a single level's, so the subsample is smaller. To "tilt" is to
 # change the effects.
@@ -25,6 +27,7 @@ _EFFORT = Effort(kinds=("tilt", "split", "jitter", "tilt", "merge", "seed"), sub
 _FROM_SINGLE = 4  # starts that add random effects to the best fit without them
 _CLOSE = 2.0  # in llf: a mode further behind will not win with more nodes
 _MOST_ROUNDS = 12  # of placing the nodes anew; one or two are usual
+_UNUSABLE = 0.1  # an error of the finest nodes, on which Newton's steps would only climb
 _STILL_ZERO = 1e-6  # a score, in standard errors, after the nodes have moved
 
 
@@ -52,6 +55,16 @@ def from_single(
     ]
 
 
+def _pilot(mixture: TwoLevel, start: Params, rng: np.random.Generator) -> tuple[Effects, bool]:
+    """Learn from one short run how many nodes the search needs. Large variances need more."""
+    if not isinstance(mixture.membership.effects, Gaussian):
+        return mixture.membership.effects, True
+    if mixture.n_rows > 3 * _EFFORT.subsample_rows:
+        mixture = mixture.subsample(_EFFORT.subsample_rows, rng)
+    run = iterate_one(mixture, Options(maxiter=20, tol=0.1), start)
+    return for_search(mixture, run.params)
+
+
 def maximize_two_level(
     mixture: TwoLevel,
     options: Options,
@@ -65,11 +78,14 @@ def maximize_two_level(
     if start is not None:
         run = replace(iterate_one(mixture, rough, start), origin=GIVEN)
         return polished(mixture, options, Search([run]))
-    given, single = [], None
+    given, single, effort = [], None, _EFFORT
     if options.n_starts is None:
         single = search(mixture.single, Options(), n_classes, rng, FULL).best
         given = from_single(mixture, single.params, _FROM_SINGLE, rng)
-    found = search(mixture, rough, n_classes, rng, _EFFORT, given)
+        effects, sharp = _pilot(mixture, given[0][1], rng)
+        mixture = mixture.with_effects(effects)
+        effort = effort if sharp else replace(effort, rounds=1)  # no mode would be found again
+    found = search(mixture, rough, n_classes, rng, effort, given)
     if smaller is not None:
         smaller = mixture.widened(smaller)
         run = Run(smaller, np.array([gradient_at(mixture, smaller).objective]), True)
@@ -117,13 +133,13 @@ def polished(mixture: TwoLevel, options: Options, found: Search) -> Maximum:
     if run.converged or options.maxiter >= Options.maxiter:
         if (later := _released(held.mixture, options, run)) is not run:
             run, held = settle(held.mixture, later)
-        for _ in range(_MOST_ROUNDS):
-            before = run.value
-            run, held = settle(held.mixture, polish(held.mixture, Options(), run))
-            if (
-                run.value < before + 1e-6
-                or gradient_at(held.mixture, run.params).largest < _STILL_ZERO
-            ):
+        for _ in range(_MOST_ROUNDS if held.error < _UNUSABLE else 0):
+            later, there = settle(held.mixture, polish(held.mixture, Options(), run))
+            gain = later.value - run.value
+            if gain < -held.error - there.error - 1e-6:  # it had climbed on the nodes' error
+                break
+            run, held = later, there
+            if gain < 1e-6 or gradient_at(held.mixture, run.params).largest < _STILL_ZERO:
                 break
 
     # Each other run takes its mode's correction, so that the runs at the best value still count.

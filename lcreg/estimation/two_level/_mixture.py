@@ -5,7 +5,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -65,6 +65,10 @@ class TwoLevel(Mixture):
     def logits_a_class(self) -> int:
         return 4 * max(len(block.rows) for block in self.blocks)
 
+    def hessian_work(self, k: int) -> float:
+        """Add the work at the nodes, whose small products are far slower."""
+        return super().hessian_work(k) + 50 * k * self.n_rows * self.membership.effects.node_count
+
     # Other models
 
     @cached_property
@@ -80,13 +84,13 @@ class TwoLevel(Mixture):
 
     # Other rows
 
-    def subsample(self, size: int, rng: np.random.Generator) -> Mixture:
+    def subsample(self, size: int, rng: np.random.Generator) -> TwoLevel:
         """Draw whole groups or, where these would be too few, some rows of more groups."""
         count = self.membership.n_groups
         share = max(size / self.n_rows, min(1, _FEWEST_GROUPS / count))
         kept = (rng.permutation(count) < share * count)[self.membership.unit]
         kept &= rng.random(self.n_rows) * kept.sum() < size
-        return self.reweighted(self.weights * kept)
+        return cast(TwoLevel, self.reweighted(self.weights * kept))
 
     def of_groups(self, groups: Array) -> TwoLevel:
         """Return the model on these groups, each of them once for each time that it is listed."""

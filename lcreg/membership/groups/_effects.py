@@ -37,6 +37,11 @@ class Effects(ABC):
     def width(self) -> int:
         return self.size
 
+    @property
+    def node_count(self) -> int:
+        """About how many nodes a group has, Q."""
+        return self.size
+
     def offsets(self, own: Array, nodes: Nodes) -> Array:
         """Return what each node adds to the logits, (R, S, J, Q)."""
         values = nodes.values.swapaxes(1, 2)

@@ -11,11 +11,11 @@ from ...common._arrays import Array
 from ._effects import Derivatives, Effects, Nodes
 from ._quadrature import Placement, place, rule
 
-# Nodes on each axis, by the dimension of z. The search uses the first, and a fit what it needs.
+# Nodes on each axis, by the dimension of z. A search and a fit each take what they need.
 LADDER = {
-    1: (9, 15, 25, 41, 71, 121, 201),
-    2: (7, 11, 17, 27, 43, 67),
-    3: (5, 8, 12, 18, 26),
+    1: (9, 15, 25, 41, 71, 121, 201, 401, 801, 1601),
+    2: (7, 11, 17, 27, 43, 67, 101, 151),
+    3: (5, 8, 12, 18, 26, 38),
 }
 MAX_FULL_CLASSES = max(LADDER) + 1
 _OF_POPULATION = {1: 120, 2: 40, 3: 16}
@@ -34,10 +34,14 @@ class Gaussian(Effects):
 
     def nodes(self, own: Array, groups: Array, derivatives: Derivatives) -> Nodes:
         if self.placement is None:
-            placement = place(own, len(groups), derivatives, tol=0.03)
+            placement = place(own, np.zeros((len(own), len(groups), self.size)), derivatives)
         else:
             placement = Placement(*(x[:, groups] for x in self.placement))
         return placement.nodes(self.n_nodes or LADDER[self.size][0])
+
+    @property
+    def node_count(self) -> int:
+        return (self.n_nodes or LADDER[self.size][0]) ** self.size
 
     def population(self, own: Array) -> tuple[Array, Array]:
         values, log_weights = rule(self.size, _OF_POPULATION[self.size])

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...common._arrays import Array
+from ...common._arrays import TINY, Array
 from ._effects import Derivatives, Nodes
 
 _MOST_STEPS = 50  # toward a mode; about five are usual
 _REACH = 3.0  # in logits: a longer Newton step would overshoot into a flat tail
+_FAR, _NEGLIGIBLE = 2.5, 16.0  # where other modes are looked for, and the log of a mass to ignore
 _LEAST_CURVATURE = 0.3  # the prior's is 1, but a mixture's likelihood can bend the other way
 
 
@@ -21,7 +22,8 @@ _LEAST_CURVATURE = 0.3  # the prior's is 1, but a mixture's likelihood can bend 
 def rule(dimension: int, n_nodes: int) -> tuple[Array, Array]:
     """Return the product rule's nodes (d, Q) and log weights (Q,)."""
     nodes, weights = special.roots_hermitenorm(n_nodes)
-    index = np.array(list(product(range(n_nodes), repeat=dimension))).T
+    nodes, weights = nodes[weights > TINY], weights[weights > TINY]
+    index = np.indices([len(nodes)] * dimension).reshape(dimension, -1)
     return nodes[index], np.log(weights / weights.sum())[index].sum(axis=0)
 
 
@@ -50,14 +52,14 @@ def _inverse_root(curvature: Array) -> Array:
     return (vectors * roots[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
-def place(loadings: Array, n_groups: int, derivatives: Derivatives, tol: float) -> Placement:
-    """Find each group's mode by Newton's method, to `tol` posterior SDs, for loadings (S, R, d).
+def place(loadings: Array, start: Array, derivatives: Derivatives, tol: float = 0.03) -> Placement:
+    """Take Newton steps to each group's mode, within `tol` posterior SDs, for loadings (S, R, d).
 
     A step that turns back may go half as far as the last, so that no cycle lasts.
     """
     runs, classes, d = loadings.shape
     pairs = np.einsum("sra,slb->srlab", loadings, loadings).reshape(runs, classes**2, d * d)
-    z, step = np.zeros((2, runs, n_groups, d))
+    z, step, n_groups = start.copy(), np.zeros(start.shape), start.shape[1]
     scales, reach = np.zeros((*z.shape, d)), np.full((runs, n_groups), _REACH)
     moving, length = np.ones((runs, n_groups), dtype=bool), reach
     for _ in range(_MOST_STEPS):
@@ -75,3 +77,27 @@ def place(loadings: Array, n_groups: int, derivatives: Derivatives, tol: float) 
         if not moving.any():
             break
     return Placement(z, scales)
+
+
+def place_with_care(
+    loadings: Array, n_groups: int, derivatives: Derivatives, integral: Callable[[Nodes], Array]
+) -> Placement:
+    """Look for modes from all sides. Centre on the highest, and stretch toward any rival.
+
+    Where classes at opposite ends of a factor answer alike, a group's posterior has two peaks, and
+    no number of nodes about one of them would show the other.
+    """
+    d, shape = loadings.shape[2], (len(loadings), n_groups, 1)
+    starts = np.vstack([np.zeros(d), _FAR * np.eye(d), -_FAR * np.eye(d)])
+    tries = [place(loadings, np.tile(z, shape), derivatives) for z in starts]
+    modes, masses = (
+        np.array([x.centres for x in tries]),
+        np.array([integral(x.nodes(1)) for x in tries]),
+    )
+    highest = np.take_along_axis(modes, masses.argmax(axis=0)[None, ..., None], axis=0)[0]
+    centres, scales = place(loadings, highest, derivatives, 1e-6)
+    gaps = modes - centres
+    distances = np.linalg.norm(np.linalg.solve(scales, gaps[..., None])[..., 0], axis=-1)
+    gaps *= ((distances > 3) & (masses > masses.max(axis=0) - _NEGLIGIBLE))[..., None] / 5
+    values, vectors = np.linalg.eigh(scales @ scales + np.einsum("tsja,tsjb->sjab", gaps, gaps))
+    return Placement(centres, (vectors * np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
