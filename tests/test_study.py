@@ -2,6 +2,7 @@
 
 import pytest
 import study
+import study_groups
 from conditions import CONDITIONS
 
 
@@ -11,6 +12,13 @@ def test_intervals_cover_and_tests_keep_their_level(condition):
     assert len(found) >= 20
     assert (found["rate"] < 0.05 + 5 * found["error"]).all()
     assert 0.01 < found.loc["item probabilities", "rate"] < 0.1
+
+
+def test_multilevel_intervals_cover():
+    found = study_groups.study("30 groups", study_groups.QUICK, 4, n_jobs=1)
+    assert len(found) >= 20
+    assert (found["withheld"] < 0.5).all()
+    assert (found["rate"] < 0.05 + 5 * found["error"]).all()
 
 
 def test_the_slow_checks_run():

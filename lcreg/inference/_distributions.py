@@ -97,9 +97,14 @@ def proportion_interval(
 
 
 def sd_interval(sd: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:
-    """Return an interval for the SD of the groups' effects."""
-    half = critical_value(alpha, df) * errors
-    return np.maximum(sd - half, 0), sd + half
+    """Return a Wald interval for an SD, made on the log scale.
+
+    Near zero that would exclude zero and reach infinity. So it starts at zero if the plain interval
+    does, and is cut to twice that interval's reach.
+    """
+    half = critical_value(alpha, df) * errors / np.where(sd > 0, sd, np.nan)
+    low = np.where(half >= 1, 0, sd * np.exp(-half))
+    return low, sd * np.exp(np.minimum(half, np.log1p(2 * half)))
 
 
 def corrected_interval(probs: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:
