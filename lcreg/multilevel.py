@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from .analyses._prediction import predict
+from .analyses._prediction import Grouping, predict
 from .common._arrays import Array
 from .common._checks import UnsupportedError, class_count, refuse_others
 from .common._parallel import watched
@@ -233,7 +233,7 @@ class MultilevelLCRegression(LCRegression):
         return group_scores(*self._at(params), self._coordinates).T
 
     def loglikeobs(self, params: Any) -> Array:
-        """Return each group's log-likelihood, in the order of the sorted labels."""
+        """Return each group's log-likelihood, in the order of the results' tables."""
         return group_loglikes(*self._at(params))
 
     def predict(
@@ -241,5 +241,5 @@ class MultilevelLCRegression(LCRegression):
     ) -> pd.DataFrame | pd.Series:
         """Predict at a flat parameter vector, as :meth:`MultilevelLCRegressionResults.predict`."""
         transform = not isinstance(exog, np.ndarray | list) or bool(np.asarray(exog).dtype.names)
-        estimates, groups = self._estimates(params), group_posterior(*self._at(params))
+        estimates, groups = self._estimates(params), Grouping(group_posterior(*self._at(params)))
         return predict(self._sample, estimates, exog, which, endog, transform, groups)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .analyses._group_test import GroupTest, group_test
-from .analyses._prediction import Prediction, get_prediction, predict
+from .analyses._prediction import Grouping, Prediction, get_prediction, predict
+from .analyses._simulation import simulate_fit
+from .common._checks import generator
 from .fitting._record import Fit, GroupRecord
 from .fitting._two_level import single_level_llf
 from .inference._parametric import Replicates
@@ -27,8 +29,7 @@ class MultilevelLCRegressionResults(LCRegressionResults):
 
     The coefficients hold within a group. The class shares, the marginal effects and
     ``plot_class_probs`` average over the population of groups. The posteriors use all rows of a
-    row's group, and ``bootstrap`` resamples whole groups. ``simulate`` draws a new effect for each
-    group, and adds the groups and their ``true_effect_2``, ... or ``true_group_class``.
+    row's group, and ``bootstrap`` resamples whole groups.
 
     ``distal``, ``goodness_of_fit``, ``bivariate_residuals`` and ``pattern_counts`` are refused.
 
@@ -40,7 +41,7 @@ class MultilevelLCRegressionResults(LCRegressionResults):
         The degrees of freedom under ``use_t``: the groups, less the design's columns that vary only
         between them.
     mle_retvals : dict
-        It adds ``"n_nodes"``, on each axis of the quadrature, and ``"quadrature_error"``, by how
+        It adds ``"n_nodes"``, over which each group is summed, and ``"quadrature_error"``, by how
         much more nodes changed the groups' log-likelihoods.
     """
 
@@ -173,18 +174,23 @@ class MultilevelLCRegressionResults(LCRegressionResults):
         *,
         endog: Any = None,
         transform: bool = True,
+        groups: Any = None,
         new_groups: bool = False,
     ) -> Any:
         """Predict the classes of the rows used, or of new rows.
 
-        A row of a group that the fit has seen uses the fit's posterior of that group's effect,
-        which new rows do not revise. Any other row, and all if `exog` lacks the column of groups,
-        is taken on its own and averaged over the population of groups.
+        A row of a group that the fit has seen uses what the fit has learnt of that group's effect.
+        Any other is averaged over the population of groups. New rows do not inform one another.
+        A row with the index label, the group and the answers of a row used is taken to be that row,
+        so that its answers do not count twice; after `remove_data`, all are new.
 
         Parameters
         ----------
         exog, which, endog, transform
             As for :meth:`LCRegressionResults.predict`.
+        groups : array, Series or column name, optional
+            The new rows' groups. By default the model's column, if it was given one and the rows
+            have it; otherwise all groups are new.
         new_groups : bool
             Take every group for a new one.
 
@@ -192,8 +198,8 @@ class MultilevelLCRegressionResults(LCRegressionResults):
         -------
         DataFrame or Series
         """
-        fit, groups = self._fit, self._record.posterior
-        return predict(fit.sample, fit.estimates, exog, which, endog, transform, groups, new_groups)
+        fit, grouping = self._fit, Grouping(self._record.posterior, groups, new_groups)
+        return predict(fit.sample, fit.estimates, exog, which, endog, transform, grouping)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, *, new_groups: bool = False
@@ -209,6 +215,31 @@ class MultilevelLCRegressionResults(LCRegressionResults):
                 "Pass new_groups=True to average over the groups, or use predict.",
             )
         return found
+
+    def simulate(
+        self,
+        nobs: int | None = None,
+        *,
+        exog: Any = None,
+        groups: Any = None,
+        keep_missing: bool = False,
+        rng: Any = None,
+    ) -> pd.DataFrame:
+        """Draw a new effect for each group, and then classes and answers.
+
+        Parameters
+        ----------
+        nobs, exog, keep_missing, rng
+            As for :meth:`LCRegressionResults.simulate`.
+        groups : array, Series or column name, optional
+            The groups of `exog`'s rows, if it lacks the model's column.
+
+        Returns
+        -------
+        DataFrame
+            It adds the groups, and their ``true_effect_2``, ... or their ``true_group_class``.
+        """
+        return simulate_fit(self._fit, nobs, exog, keep_missing, generator(rng), groups)
 
     def plot_group_shares(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
         """Plot :attr:`class_shares_by_group` as stacked bars, on `ax` or in `fig` if given."""

@@ -300,7 +300,7 @@ class LCRegressionResults(LikelihoodModelResults):
     @property
     def prsquared(self) -> float:
         """McFadden's 1 - llf / llnull. It is small, as the likelihood is that of the answers."""
-        return 1 - self.llf / self.llnull
+        return 1 - self.llf / self.llnull if self.llnull else np.nan
 
     # The flat vector, and its tests
 
@@ -464,7 +464,8 @@ class LCRegressionResults(LikelihoodModelResults):
             New rows, read by column name. A model built from arrays also takes an array.
         which : {"prior", "posterior", "class"}
             Class probabilities from the covariates (the default); from covariates and answers; or
-            the likeliest class given both.
+            the likeliest class given both. The last two also read the model's column of known
+            classes, if the rows have it.
         endog : DataFrame or array, optional
             The new rows' answers, if they are not columns of `exog`.
         transform : bool
@@ -493,7 +494,13 @@ class LCRegressionResults(LikelihoodModelResults):
         return self.predict(which="class")
 
     def pred_table(self) -> Array:
-        """Return the expected counts of rows by true class (rows) and assigned class (columns)."""
+        """Return the expected counts of rows by true class (rows) and assigned class (columns).
+
+        Without indicators, as in a multinomial logit, rows are assigned by their covariates.
+        """
+        if not (sample := self._fit.sample).categories:
+            assigned = np.eye(self.n_classes)[self.predict().to_numpy().argmax(axis=1)]
+            return (self.posterior.to_numpy().T * sample.weights.scaled) @ assigned
         return statistics_of(self._fit).assigned.T.copy()
 
     def get_prediction(self, exog: Any = None, transform: bool = True) -> Prediction:

@@ -91,7 +91,16 @@ def test_without_indicators_it_is_the_multinomial_logit(revealed, options):
 def test_arrays_need_no_endog(revealed):
     exog = sm.add_constant(revealed[["x"]])
     res = LCRegression(None, exog, 3, known_class=revealed["truth"] + 1).fit()
-    assert res.llf == pytest.approx(sm.MNLogit(revealed["truth"], exog).fit(disp=False).llf)
+    peer = sm.MNLogit(revealed["truth"], exog).fit(disp=False)
+    assert res.llf == pytest.approx(peer.llf)
+    assert_allclose(res.pred_table(), peer.pred_table())
+
+
+def test_a_recoded_series_is_not_looked_for_in_new_rows(make, partly):
+    res = make("~ x", partly, known_class=4 - partly["k"]).fit(n_starts=2)
+    without = res.predict(partly.drop(columns="k"), "posterior")
+    assert_allclose(res.predict(partly, "posterior"), without)
+    assert "k" not in res.simulate()
 
 
 def test_a_few_known_rows_settle_the_numbering_from_any_start(make, survey):

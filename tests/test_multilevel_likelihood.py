@@ -14,6 +14,7 @@ from lcreg import LCRegression, MultilevelLCRegression
 from lcreg.estimation._em import m_step
 from lcreg.estimation._estep import e_step
 from lcreg.estimation._options import Options
+from lcreg.estimation.two_level._maximize import _prepared
 
 KINDS = {"factor": {}, "full": {"re_cov": "full"}, "classes": {"n_group_classes": 3}}
 ITEMS = ["y1", "y2", "y5", "y6"]
@@ -176,6 +177,19 @@ def test_reference_random_effects(reference, number):
     assert_allclose(res.random_effects.loc[groups], fit["group_posterior_mean_u"], atol=1e-3)
     assert_allclose(res.random_effects_se.loc[groups], fit["group_posterior_sd_u"], atol=1e-3)
     assert ("On the boundary" in str(res.summary())) == ("warning" in fit)
+
+
+def test_the_search_can_see_a_maximum_with_a_large_loading(reference):
+    """Nine nodes put it 3 too low, and behind the maximum that mild starts reach (-1937.945)."""
+    data = pd.read_csv(reference / "models/nyts18.csv")
+    model = MultilevelLCRegression(data.iloc[:, :5], None, 4, groups=data["SCH_ID"])
+    items = [-5, -6, -5, -3, -5, 0, -1, -2, 1, -3, -8, -3, -8, -1, -8, 2, 8, 0, 4, 0]
+    res = model.fit([-2.1, 2.1, -6.6, 5.3, -3.8, 3.0, *items])
+    assert res.llf == pytest.approx(oracle.loglikes(model, res.params, 0.02).sum(), abs=1e-4)
+    assert res.llf > -1935.13
+    mixture, _, starts = _prepared(model._sample.mixture, res._fit.params, np.random.default_rng(0))
+    assert e_step(mixture, res._fit.params.take(None)).objective > -1936
+    assert max(np.ptp(start.beta[:, 1]) for _, start in starts) > 5
 
 
 @pytest.mark.parametrize("number", range(4))

@@ -96,6 +96,9 @@ def test_posteriors_and_predictions(res, pupils):
     joint = averaged * np.exp(oracle.log_densities(model, res.params))
     found = res.predict(which="posterior", new_groups=True)
     assert_allclose(found, joint / joint.sum(axis=1, keepdims=True), atol=1e-6)
+    joint = priors * np.exp(oracle.log_densities(model, res.params))
+    found = res.predict(pupils.set_axis(-1 - pupils.index), "posterior")  # their twins, by Bayes
+    assert_allclose(found, joint / joint.sum(axis=1, keepdims=True), atol=1e-4)
     assert_allclose(res.class_shares_by_group, res.predict().groupby(pupils["school"]).mean())
 
 
@@ -160,7 +163,8 @@ def test_saving(res, pupils, tmp_path, remove_data):
     loaded = LCRegressionResults.load(tmp_path / "fit")
     assert type(loaded) is MultilevelLCRegressionResults
     assert str(loaded.summary()) == str(res.summary())
-    assert_allclose(loaded.predict(pupils, "posterior"), res.posterior)
+    new = pupils.set_axis(-1 - pupils.index)
+    assert_allclose(loaded.predict(new, "posterior"), res.predict(new, "posterior"))
     assert (
         loaded.test_groups(0).statistic if res.model.n_group_classes is None else loaded.bic_groups
     )
@@ -303,6 +307,45 @@ def test_a_group_class_without_a_class_is_a_boundary():
     assert res.coefs_se.loc["x", [2, 3]].notna().all()
     assert res.group_class_probs_se.isna().to_numpy().tolist() == [[0, 0, 1], [0, 0, 0]]
     assert res.group_shares_se.notna().all()
+
+
+def test_twin_group_classes_get_no_errors_of_their_own():
+    """There are only two kinds of group, and those of a kind have the very same rows."""
+    data = pd.DataFrame({"k": [1, 2] * 10, "g": np.arange(20) // 2, "f": [9, 3] * 7 + [2, 10] * 3})
+    two, three = (
+        MultilevelLCRegression(
+            data, groups="g", known_class="k", freq_weights="f", n_group_classes=count
+        )
+        for count in (2, 3)
+    )
+    with pytest.warns(HessianInversionWarning, match="too many classes of groups"):
+        spare = three.fit([-1.1, 0, 2.7, -0.3, -0.5])
+    assert spare.group_class_probs_se[1].isna().sum() == 2
+    assert_allclose(spare.class_shares_se, two.fit().class_shares_se, rtol=1e-3)
+
+
+def test_groups_given_as_values_are_not_looked_for_in_new_rows(build, pupils, fits):
+    merged = pupils["school"].str[:2]  # which keeps the name
+    res = build(groups=merged).fit(n_starts=2)
+    assert_allclose(res.predict(pupils), res.predict(new_groups=True))
+    assert_allclose(res.predict(pupils, "posterior", groups=merged), res.posterior)
+    with pytest.raises(ValueError, match="Pass them as groups="):
+        res.simulate(exog=pupils)
+    assert res.simulate(exog=pupils, groups=merged)["school"].tolist() == merged.tolist()
+    same = build(groups=pupils["school"]).fit(fits["factor"].params)
+    assert_allclose(same.predict(pupils), same.predict())
+    with pytest.warns(ValueWarning, match="count as new"):
+        same.predict(pupils.assign(school=pupils["school"].str.upper()))
+
+
+def test_the_interval_of_a_tiny_variance_stays_near_the_profile_likelihoods():
+    groups, rng = np.repeat(range(50), 20), np.random.default_rng(1)
+    known = 1 + (rng.logistic(size=1000) < 0.2 * rng.normal(size=50)[groups])
+    res = MultilevelLCRegression(None, groups=groups, known_class=known).fit()
+    low, high = res.variance_table().loc[2, ["ci_lower", "ci_upper"]]
+    at_limit = res.model.loglike([res.params.iloc[0], np.sqrt(high)])
+    assert low == 0
+    assert 3 < 2 * (res.llf - at_limit) < 12
 
 
 def test_one_group_class_is_the_single_level_model(build, pupils):

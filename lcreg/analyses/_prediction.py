@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common._arrays import Array, row_blocks
+from ..common._arrays import Array, distinct, row_blocks
 from ..common._checks import one_of, warn
 from ..data._design import Design
 from ..data._frames import as_frame, find_header
@@ -18,7 +18,7 @@ from ..data._parameters import class_index
 from ..data._sample import Sample
 from ..estimation._estep import classify
 from ..estimation._params import Params
-from ..fitting._posterior import given_groups
+from ..fitting._posterior import GivenGroups
 from ..fitting._record import Fit
 from ..inference._distributions import logit_interval
 from ..membership._gradients import probs_by_logits
@@ -93,6 +93,94 @@ def read_design(
     return frame, design.matrix(covariates), complete
 
 
+@dataclass(frozen=True)
+class _Rows:
+    """The rows to predict. The arrays hold those that are `complete` in their covariates."""
+
+    index: pd.Index
+    complete: Array
+    design: Array
+    codes: Array
+    known: Array | None
+    frames: list[pd.DataFrame]  # that they were read from; none for the rows used
+
+
+def _read_rows(
+    sample: Sample, n_classes: int, exog: Any, endog: Any, transform: bool, which: str | None
+) -> _Rows:
+    """Read the covariates and, unless only priors are wanted, the answers."""
+    if exog is None and endog is None:
+        sample.require_data()
+        complete = np.ones(len(sample.exog), dtype=bool)
+        return _Rows(
+            sample.rows.index, complete, sample.exog, sample.codes, sample.known_classes, []
+        )
+    answers = None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
+    frame, design, complete = read_design(sample, answers if exog is None else exog, transform)
+    answered = endog is not None or any(
+        find_header(frame, x) is not None for x in sample.categories
+    )
+    if which is None and answered and not (sample.has_covariates or sample.groups):
+        warn(
+            "The model has no covariates, so predict gives every row the class shares, "
+            'whatever its answers. To use them, pass which="posterior" or which="class".'
+        )
+    answers = frame if answers is None else answers
+    frames = [frame, answers] if len(answers) == len(frame) else [frame]
+    if which in (None, "prior"):
+        return _Rows(frame.index, complete, design, sample.codes[:, :0], None, frames)
+    if len(answers) != len(frame):
+        raise ValueError(f"endog has {len(answers)} rows but exog has {len(frame)}.")
+    labelled = isinstance(exog, pd.DataFrame) and isinstance(endog, pd.DataFrame)
+    if labelled and not answers.index.equals(frame.index):
+        raise ValueError(
+            "The indexes of endog and exog differ. Give them the same rows in the same order."
+        )
+    codes, known = sample.read_answers(answers)[:, complete], sample.read_known(frames, n_classes)
+    known = None if known is None else known[complete]
+    return _Rows(frame.index, complete, design, codes, known, frames)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """What a multilevel model knows of its groups, and what the user says of new rows'."""
+
+    posterior: GroupPosterior
+    given: Any = None
+    all_new: bool = False
+
+
+def _among_rows_used(sample: Sample, rows: _Rows, unit: Array) -> Array:
+    """Mark the rows that have the index label, the group and the answers of a row used."""
+    assert sample.groups is not None
+    indexes = sample.rows.index, rows.index[rows.complete]
+    labels = pd.factorize(np.concatenate([x.to_numpy(dtype=object) for x in indexes]))[0]
+    keys = [labels, np.r_[sample.groups.codes, unit], *np.hstack([sample.codes, rows.codes])]
+    used, new = np.split(distinct(keys)[1], [len(sample.exog)])
+    return np.isin(new, used)
+
+
+def _in_groups(
+    sample: Sample, estimates: Params, rows: _Rows, grouping: Grouping, prior: bool
+) -> Array:
+    groups, unit = sample.groups, np.full(len(rows.design), -1)
+    assert groups is not None
+    if grouping.given is not None and (grouping.all_new or not rows.frames):
+        raise ValueError("groups says where the new rows of exog belong. Leave it out here.")
+    if not (grouping.all_new or rows.frames):
+        unit = groups.codes
+    elif (
+        not grouping.all_new
+        and (column := groups.column_of(rows.frames, grouping.given)) is not None
+    ):
+        unit = groups.positions(column, sample.missing_values)[rows.complete]
+    found = GivenGroups(sample, estimates, grouping.posterior)
+    if prior:
+        return found.priors(rows.design, unit)
+    counted = _among_rows_used(sample, rows, unit) if rows.frames else True
+    return found.posteriors(rows.design, unit, rows.codes, rows.known, counted)
+
+
 def predict(
     sample: Sample,
     estimates: Params,
@@ -100,65 +188,26 @@ def predict(
     which: str | None,
     endog: Any = None,
     transform: bool = True,
-    groups: GroupPosterior | None = None,
-    new_groups: bool = False,
+    grouping: Grouping | None = None,
 ) -> pd.DataFrame | pd.Series:
-    """Return priors, posteriors or classes. Rows with a missing covariate get NaN.
-
-    A multilevel model gives what it knows of its `groups`, which `new_groups` sets aside.
-    """
+    """Return priors, posteriors or classes. Rows with a missing covariate get NaN."""
     if isinstance(which, bool):  # statsmodels' second argument
         which, transform = None, which
     which = "prior" if which == "mean" else which
-    unsaid = which is None
-    which = one_of("which", which or "prior", ("prior", "posterior", "class"))
-    if exog is None and endog is None:
-        sample.require_data()
-        index, design, codes = sample.rows.index, sample.exog, sample.codes
-        complete, known = np.ones(len(index), dtype=bool), sample.known_classes
-        unit = sample.groups.codes if sample.groups else None
+    prior = one_of("which", which or "prior", ("prior", "posterior", "class")) == "prior"
+    rows = _read_rows(sample, estimates.n_classes, exog, endog, transform, which or None)
+    values, complete = np.full((len(rows.index), estimates.n_classes), np.nan), rows.complete
+    if grouping is not None:
+        values[complete] = _in_groups(sample, estimates, rows, grouping, prior)
+    elif prior:
+        values[complete] = Logit.as_given(rows.design).probs(estimates.beta).T
     else:
-        answers = (
-            None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
-        )
-        frame, design, complete = read_design(sample, answers if exog is None else exog, transform)
-        index, unit = frame.index, None
-        if sample.groups:
-            frames = [frame, *([] if answers is None or len(answers) != len(frame) else [answers])]
-            unit = sample.groups.of_new_rows(frames, sample.missing_values)[complete]
-        answered = endog is not None or any(
-            find_header(frame, x) is not None for x in sample.categories
-        )
-        if unsaid and answered and not (sample.has_covariates or sample.groups):
-            warn(
-                "The model has no covariates, so predict gives every row the class shares, "
-                'whatever its answers. To use them, pass which="posterior" or which="class".'
-            )
-        if which != "prior":
-            answers = frame if answers is None else answers
-            if len(answers) != len(frame):
-                raise ValueError(f"endog has {len(answers)} rows but exog has {len(frame)}.")
-            labelled = isinstance(exog, pd.DataFrame) and isinstance(endog, pd.DataFrame)
-            if labelled and not answers.index.equals(index):
-                raise ValueError(
-                    "The indexes of endog and exog differ. Give them the same rows in the same "
-                    "order."
-                )
-            codes = sample.read_answers(answers)[:, complete]
-            known = sample.read_known([answers, frame], estimates.n_classes)
-            known = None if known is None else known[complete]
-    values = np.full((len(index), estimates.n_classes), np.nan)
-    if groups is not None and unit is not None:
-        given = None if which == "prior" else (codes, known)
-        unit = np.full(len(unit), -1) if new_groups else unit
-        values[complete] = given_groups(sample, estimates, groups, design, unit, given)
-    elif which == "prior":
-        values[complete] = Logit.as_given(design).probs(estimates.beta).T
-    else:
-        values[complete] = classify(sample.on_rows(design, codes, known), estimates)[1]
+        values[complete] = classify(sample.on_rows(rows.design, rows.codes, rows.known), estimates)[
+            1
+        ]
     if which != "class":
-        return pd.DataFrame(values, index, class_index(estimates.n_classes))
-    classes = pd.Series(values.argmax(axis=1) + 1, index, name="class")
+        return pd.DataFrame(values, rows.index, class_index(estimates.n_classes))
+    classes = pd.Series(values.argmax(axis=1) + 1, rows.index, name="class")
     return classes if complete.all() else classes.astype("Int64").where(complete)
 
 
@@ -173,8 +222,8 @@ def _gradients(fit: Fit, nu: Array, design: Array) -> Iterator[tuple[slice, Arra
 
 def get_prediction(fit: Fit, exog: Any, transform: bool) -> Prediction:
     """Predict the class probabilities, in new groups if it has any, with delta-method errors."""
-    groups = None if fit.groups is None else fit.groups.posterior
-    predicted = predict(fit.sample, fit.estimates, exog, "prior", None, transform, groups, True)
+    groups = None if fit.groups is None else Grouping(fit.groups.posterior, all_new=True)
+    predicted = predict(fit.sample, fit.estimates, exog, "prior", None, transform, groups)
     design = fit.sample.exog if exog is None else read_design(fit.sample, exog, transform)[1]
     complete, covariance = np.flatnonzero(predicted[1].notna()), fit.require_errors()
     nu, errors = predicted.to_numpy()[complete], np.full(predicted.shape, np.nan)

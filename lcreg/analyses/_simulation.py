@@ -9,7 +9,6 @@ import pandas as pd
 
 from ..common._arrays import Array, softmax
 from ..common._checks import listed, require_drawable, whole_number
-from ..data._frames import column_of
 from ..data._labels import code
 from ..estimation._mixture import draw_classes
 from ..fitting._record import Fit
@@ -64,7 +63,12 @@ def _draw_groups(
         raise ValueError(f"exog has rows whose {groups.name!r} is missing. Drop them.")
     own = logit.own(fit.estimates.beta)
     z = logit.effects.draw(own, len(coded.labels), rng)[coded.codes]
-    offsets, columns = z @ own[:, : logit.effects.size].T, {groups.name: labels.array}
+    taken = not groups.is_column and groups.name in (
+        *fit.sample.design.variables,
+        *fit.sample.categories,
+    )
+    offsets = z @ own[:, : logit.effects.size].T
+    columns = {"true_group" if taken else groups.name: labels.array}
     if groups.n_group_classes:
         return offsets, columns | {"true_group_class": z.argmax(axis=1) + 1}
     return offsets, columns | {f"true_effect_{r + 1}": offsets[:, r] for r in range(1, len(own))}
@@ -76,11 +80,14 @@ def simulate_fit(
     exog: Any,
     keep_missing: bool,
     rng: np.random.Generator,
+    new_groups: Any = None,
 ) -> pd.DataFrame:
     """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
     sample, groups = fit.sample, fit.sample.groups
     unknown: Any = bool(sample.categories)  # new rows' classes are hidden, if answers show them
     missing, columns = None, len(sample.categories) + sample.exog.shape[1] + fit.n_classes
+    if exog is None and new_groups is not None:
+        raise ValueError("groups says where the rows of exog belong. Leave it out, or give exog.")
     if exog is None:
         count = sample.nobs if nobs is None else whole_number("nobs", nobs, 1)
         require_drawable("simulate", count, columns, "Pass a smaller nobs.")
@@ -93,7 +100,9 @@ def simulate_fit(
                 f"exog has {(~complete).sum()} rows with a missing covariate. Drop them."
             )
         covariates = frame[list(sample.design.variables)]
-        labels = groups and column_of(frame, groups.name, "The column of groups").array
+        labels = groups and groups.column_of([frame], new_groups)
+        if groups and labels is None:
+            raise ValueError("exog lacks the model's column of groups. Pass them as groups=.")
     elif nobs is not None and not (
         sample.design.variables or keep_missing or sample.known or groups
     ):
@@ -118,7 +127,7 @@ def simulate_fit(
         unknown = sample.known is None or sample.known.classes[rows] < 0
     logits = design @ fit.coefs.T
     if groups:
-        offsets, columns_of_groups = _draw_groups(fit, pd.Series(labels, covariates.index), rng)
+        offsets, columns_of_groups = _draw_groups(fit, pd.Series(labels), rng)
         logits, covariates = logits + offsets, covariates.copy()
         for name, column in columns_of_groups.items():
             covariates[name] = column

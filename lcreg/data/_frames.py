@@ -194,6 +194,22 @@ class Rows:
         series = pd.Series(values)
         return series.iloc[self.positions] if len(values) == self.n_input else series
 
+    def is_column(self, given: Any, values: pd.Series) -> bool:
+        """Say whether what `align` made `values` of is the input's column of their name.
+
+        A Series keeps its name through arithmetic, and would then be misread from new rows.
+        """
+        if isinstance(given, str):
+            return True
+        if (
+            self.frame is None
+            or values.name is None
+            or find_header(self.frame, values.name) is None
+        ):
+            return False
+        own = self.column(values.name, "The column")
+        return own.reset_index(drop=True).equals(values.reset_index(drop=True))
+
     def column(self, name: Any, what: str) -> pd.Series:
         """Return these rows of an input column."""
         assert self.frame is not None

@@ -23,6 +23,7 @@ class Groups:
     """Each row's position (n,) among the `labels`. Either `re_cov` or `n_group_classes` is set."""
 
     name: Any
+    is_column: bool  # of the data, by which new rows can be read
     labels: list[Any]
     codes: Array
     re_cov: str | None = None
@@ -73,14 +74,26 @@ class Groups:
             )
         return replace(self, n_classes=n_classes)
 
-    def of_new_rows(self, frames: list[pd.DataFrame], missing_values: MissingValues) -> Array:
-        """Return new rows' positions; -1 if the group is new or missing, or no frame has it."""
-        for frame in frames:
-            if (header := find_header(frame, self.name)) is not None:
-                coded = _coded(frame[header], self.name, missing_values)
-                seen = {key_of(label): j for j, label in enumerate(self.labels)}
-                return np.array([*(seen.get(key_of(x), -1) for x in coded.labels), -1])[coded.codes]
-        return np.full(len(frames[0]), -1)
+    def column_of(self, frames: list[pd.DataFrame], given: Any) -> pd.Series | None:
+        """Return new rows' groups: as given, or from the first frame with the model's column."""
+        if given is not None:
+            return Rows.of(frames[0]).align(given, "groups")
+        found = (x[y] for x in frames if (y := find_header(x, self.name)) is not None)
+        return next(found, None) if self.is_column else None
+
+    def positions(self, column: pd.Series, missing_values: MissingValues) -> Array:
+        """Return new rows' positions among the labels; -1 if the group is new or missing."""
+        coded = _coded(column, self.name, missing_values).where(slice(None))
+        seen = {key_of(label): j for j, label in enumerate(self.labels)}
+        bare = {str(label).casefold().lstrip("0") for label in self.labels}
+        new = (x for x in coded.labels if key_of(x) not in seen)
+        if alike := [x for x in new if str(x).casefold().lstrip("0") in bare]:
+            warn(
+                f"The groups {listed(alike, 3)} count as new, though they differ from the fit's "
+                "only in leading zeros or letter case. If they are the same, write them as "
+                f"the fit does: {listed(self.labels, 3)}."
+            )
+        return np.array([*(seen.get(key_of(x), -1) for x in coded.labels), -1])[coded.codes]
 
 
 def _coded(column: pd.Series, name: Any, missing_values: MissingValues) -> Coded:
@@ -89,18 +102,19 @@ def _coded(column: pd.Series, name: Any, missing_values: MissingValues) -> Coded
     return code(replace(missing_values, everywhere=[]).blank(column, name, what), what)
 
 
-def read_groups(rows: Rows, given: Any, missing_values: MissingValues) -> tuple[Any, Coded]:
-    """Return the name and the values of a column name, a Series or an array."""
+def read_groups(rows: Rows, given: Any, missing_values: MissingValues) -> tuple[Groups, Coded]:
+    """Read a column name, a Series or an array. Return groups without rows yet, and the values."""
     column = rows.align(given, "groups")
     name = "group" if column.name is None else column.name
-    return name, _coded(column, name, missing_values)
+    groups = Groups(name, rows.is_column(given, column), [], np.zeros(0))
+    return groups, _coded(column, name, missing_values)
 
 
 def checked_groups(
-    name: Any, coded: Coded, index: pd.Index, respondents: Array, missing_values: MissingValues
+    groups: Groups, coded: Coded, index: pd.Index, respondents: Array, missing_values: MissingValues
 ) -> Groups:
     """Check the groups of the rows used."""
-    what = f"groups ({name!r})"
+    what = f"groups ({groups.name!r})"
     if (gaps := coded.codes < 0).any():
         raise ValueError(
             f"{what} is missing in {gaps.sum()} rows, first at {listed(index[gaps], 3)}. Fill it "
@@ -123,4 +137,4 @@ def checked_groups(
             f"{what} has {listed(doubtful)}, which is kept as a group although missing_values "
             f"lists it. Give missing_values as a dict by column to say whether it is missing."
         )
-    return Groups(name, coded.labels, coded.codes.astype(np.intp))
+    return replace(groups, labels=coded.labels, codes=coded.codes.astype(np.intp))

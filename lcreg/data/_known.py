@@ -22,7 +22,7 @@ class Known:
     `numbers` has the column's value for each class, once `reorder` has parted the two.
     """
 
-    name: Any  # of the column, if it has one
+    name: Any  # of the data's column that holds them, if there is one
     classes: Array
     count: float = 0  # of the respondents whose class is known
     numbers: list[int] | None = None
@@ -31,7 +31,8 @@ class Known:
     def read(cls, rows: Rows, given: Any, missing_values: MissingValues) -> Known:
         """Read a column name, a Series or an array."""
         column = rows.align(given, "known_class")
-        return cls(column.name, _classes(column, column.name, missing_values))
+        name = column.name if rows.is_column(given, column) else None
+        return cls(name, _classes(column, column.name, missing_values))
 
     def require_within(self, n_classes: int) -> None:
         """Refuse a class that the model lacks."""

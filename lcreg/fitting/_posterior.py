@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
 from ..common._arrays import Array, safe_log, softmax
@@ -11,24 +14,33 @@ from ..estimation._params import Params
 from ..membership.groups._posterior import GroupPosterior
 
 
-def given_groups(
-    sample: Sample,
-    estimates: Params,
-    posterior: GroupPosterior,
-    exog: Array,
-    unit: Array,
-    answers: tuple[Array, Array | None] | None = None,
-) -> Array:
-    """Return a multilevel model's priors (n, R) or, given codes and known classes, its posteriors.
+@dataclass(frozen=True)
+class GivenGroups:
+    """Estimates, with what the fit's rows say of the groups. A `unit` of -1 is a new group."""
 
-    A row's group has the `posterior` of its `unit`; with -1 it is new, and averaged over.
-    """
-    logit, (beta, pi), seen = sample.grouped_logit, estimates, unit >= 0
-    coefs, log_f = beta[:, : logit.n_fixed], np.zeros((len(exog), len(beta)))
-    if answers is not None:
-        evidence = classify(sample.on_rows(exog, *answers), Params(0 * coefs, pi))[1]
-        log_f = np.where(evidence > 0, safe_log(evidence), -np.inf)
-    out = np.empty(log_f.shape)
-    out[seen] = posterior.softmax(logit.own(beta), exog[seen] @ coefs.T + log_f[seen], unit[seen])
-    out[~seen] = softmax(safe_log(logit.averaged(beta, exog[~seen])) + log_f[~seen], axis=1)
-    return out
+    sample: Sample
+    estimates: Params
+    groups: GroupPosterior
+
+    def priors(self, exog: Array, unit: Array) -> Array:
+        """Return the class probabilities (n, R), given the covariates and the group."""
+        logit, beta, seen = self.sample.grouped_logit, self.estimates.beta, unit >= 0
+        out, logits = np.empty((len(exog), len(beta))), exog[seen] @ beta[:, : logit.n_fixed].T
+        out[seen] = self.groups.softmax(logit.own(beta), logits, unit[seen])
+        out[~seen] = logit.averaged(beta, exog[~seen])
+        return out
+
+    def posteriors(
+        self, exog: Array, unit: Array, codes: Array, known: Array | None, counted: Any = True
+    ) -> Array:
+        """Return them given the answers too.
+
+        The answers of the rows that are `counted` have shaped their groups' posteriors already.
+        """
+        logit, (beta, pi) = self.sample.grouped_logit, self.estimates
+        coefs, own = beta[:, : logit.n_fixed], counted & (unit >= 0)
+        evidence = classify(self.sample.on_rows(exog, codes, known), Params(0 * coefs, pi))[1]
+        out = np.where(evidence > 0, safe_log(evidence), -np.inf)
+        out[own] = self.groups.softmax(logit.own(beta), exog[own] @ coefs.T + out[own], unit[own])
+        out[~own] = softmax(safe_log(self.priors(exog[~own], unit[~own])) + out[~own], axis=1)
+        return out

@@ -88,7 +88,7 @@ class GroupRecord:
     """What a multilevel fit has found of its groups."""
 
     posterior: GroupPosterior
-    n_nodes: int  # on each axis of the quadrature; 0 without one
+    n_nodes: int  # of each group
     error: float  # how much finer nodes changed the llf
     # These are found when first needed, or before the rows go.
     single_llf: float | None  # the maximum without the groups

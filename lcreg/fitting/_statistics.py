@@ -14,7 +14,7 @@ from ..inference._covariance import generalized_inverse
 from ..inference._patterns import table_fit
 from ..inference._survey import score_variance
 from ._averages import Average, AverageErrors
-from ._posterior import given_groups
+from ._posterior import GivenGroups
 from ._record import Fit, Statistics
 
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")  # those of a fit's summary
@@ -30,8 +30,8 @@ def statistics_of(fit: Fit) -> Statistics:
             weights, posterior = sample.mixture.weights, classify(sample.mixture, fit.params)[1]
             of_table = table_fit(sample.mixture, fit.params)
         else:  # whose table of answers is no multinomial
-            rows = sample.exog, sample.groups.codes, (sample.codes, sample.known_classes)
-            posterior = given_groups(sample, fit.estimates, fit.groups.posterior, *rows)
+            rows = sample.exog, sample.groups.codes, sample.codes, sample.known_classes
+            posterior = GivenGroups(sample, fit.estimates, fit.groups.posterior).posteriors(*rows)
             weights, of_table = sample.weights.scaled, (np.nan, np.nan, np.nan)
         likeliest = posterior.argmax(axis=1)
         shares = Average.of_fit(fit, sample.exog, sample.weights.scaled)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from ..common._arrays import Array, distinct
-from ..common._checks import UnsupportedError, generator, listed
+from ..common._checks import UnsupportedError, generator
 from ..common._parallel import workers
 from ..data._sample import Sample
 from ..data._weights import Clusters, Weights
@@ -29,6 +31,7 @@ from ..inference._survey import confined_levels, count_clusters, few_clusters, s
 from ..inference._variance_test import variance_pvalue
 from ..membership.groups._classes import GroupClasses
 from ..membership.groups._gaussian import Gaussian
+from ..membership.groups._logit import GroupedLogit
 from ._one_step import OUT_OF_MEMORY, trace_of
 from ._record import Fit, GroupRecord
 
@@ -71,17 +74,38 @@ def check_two_level_options(sample: Sample, options: Options, cov_kwds: Any) -> 
         require_own_groups(sample, cov_kwds)
 
 
+def _twins(logit: GroupedLogit, beta: Array) -> list[tuple[int, int]]:
+    """Pair each group class with the first that has the same class shares, if that is another."""
+    if not isinstance(logit.effects, GroupClasses):
+        return []
+    cells = logit.shares_at_nodes(beta)
+    first = (np.abs(cells[:, None] - cells).max(axis=2) < _ALIKE).argmax(axis=1)
+    return [(int(a), b) for b, a in enumerate(first) if a != b]
+
+
+def _apart(logit: GroupedLogit, beta: Array) -> Iterator[Array]:
+    """Yield the changes of beta that part twins, and leave their mean.
+
+    The likelihood curves along them only by how the twins happen to split their share.
+    """
+    for pair, r in product(_twins(logit, beta), range(len(beta))):
+        shares, own = logit.effects.population(logit.own(beta))[1], np.zeros(logit.own(beta).shape)
+        own[r, list(pair)] = shares[pair[1]], -shares[pair[0]]
+        first = own[:, 0].copy()
+        own[:, : logit.effects.size] -= first[:, None]
+        yield logit.shifted(np.zeros(beta.shape), own, first)
+
+
 def _group_class_problems(mixture: TwoLevel, beta: Array, empty: Array) -> Iterator[str]:
     logit = mixture.membership
     if not isinstance(logit.effects, GroupClasses) or logit.effects.size == 1:
         return
     cells = logit.shares_at_nodes(beta)
     unused = logit.effects.shares(logit.own(beta)) * logit.n_groups < EMPTY_CLASS
-    alike = (np.abs(cells[:, None] - cells).max(axis=2) < _ALIKE) & ~unused & ~unused[:, None]
-    for marked, fault in ((unused, "has no groups"), (alike.sum(axis=1) > 1, "are alike")):
-        if marked.any():
-            numbers = listed(np.flatnonzero(marked) + 1)
-            yield f"Group class {numbers} {fault}. Lower n_group_classes."
+    faults = [f"group class {k} has no groups" for k in np.flatnonzero(unused) + 1]
+    faults += [f"group class {b + 1} is like group class {a + 1}" for a, b in _twins(logit, beta)]
+    if faults:
+        yield f"The fit has too many classes of groups: {'; '.join(faults)}. Lower n_group_classes."
     if len(lacking := np.argwhere((cells < NO_SHARE) & ~unused[:, None] & ~empty)):
         found = "; ".join(f"group class {k} has nobody in class {r}" for k, r in lacking[:6] + 1)
         yield (
@@ -93,12 +117,19 @@ def _group_class_problems(mixture: TwoLevel, beta: Array, empty: Array) -> Itera
 def _covariance(
     mixture: TwoLevel, params: Params, bread: Covariance, cov_type: str, clusters: Clusters | None
 ) -> Covariance:
-    """Hold the axes without variance on their boundary, and make any sandwich over the groups."""
+    """Withhold the errors of idle axes and twin group classes. Make any sandwich over groups."""
     logit, at = mixture.membership, bread.at
     if isinstance(logit.effects, Gaussian):
         idle = logit.n_fixed + np.flatnonzero(~logit.own(params.beta).any(axis=0))
         held = np.pad(np.isin(at.beta[1], idle), (0, len(at) - at.n_coefs))
         bread = replace(bread, without_error=bread.without_error | held)
+    reference = np.setdiff1d(range(params.n_classes), at.beta[0])[0]
+    if apart := [(x - x[reference])[at.beta] for x in _apart(logit, params.beta)]:
+        flat = (
+            np.pad(np.transpose(apart), ((0, len(at) - at.n_coefs), (0, 0))) * bread.units[:, None]
+        )
+        flat /= np.linalg.norm(flat, axis=0)
+        bread = replace(bread, flat=linalg.orth(np.hstack([bread.flat, flat]), 1e-6))
     if cov_type == "nonrobust":
         return bread
     scores, each = group_scores(mixture, params, at), Weights("none", np.ones(logit.n_groups))
@@ -155,7 +186,7 @@ def fit_two_level(
         residual_df=float(logit.n_groups - searched.membership.n_group_level),
         groups=GroupRecord(
             group_posterior(mixture, params),
-            getattr(logit.effects, "n_nodes", 0),
+            logit.effects.node_count,
             error,
             None if single is None or options.has_prior else single.value,
         ),

@@ -100,11 +100,11 @@ def sd_interval(sd: Array, errors: Array, alpha: float, df: float) -> tuple[Arra
     """Return a Wald interval for an SD, made on the log scale.
 
     Near zero that would exclude zero and reach infinity. So it starts at zero if the plain interval
-    does, and is cut to twice that interval's reach.
+    does, and its square reaches at most twice as far up as the variance's plain interval.
     """
     half = critical_value(alpha, df) * errors / np.where(sd > 0, sd, np.nan)
     low = np.where(half >= 1, 0, sd * np.exp(-half))
-    return low, sd * np.exp(np.minimum(half, np.log1p(2 * half)))
+    return low, sd * np.exp(np.minimum(half, np.log1p(4 * half) / 2))
 
 
 def corrected_interval(probs: Array, errors: Array, alpha: float, df: float) -> tuple[Array, Array]:

@@ -142,12 +142,12 @@ def _gaussian_notes(fit: Fit) -> Iterator[str]:
         fault = "they have a correlation of 1 or -1" if rank == 1 else "one follows from the others"
         yield (
             f"On the boundary: the random intercepts' covariance is singular ({fault}), and the "
-            "standard errors hold it so." + " re_cov='factor' is the same fit." * (rank == 1)
+            "standard errors hold it so." + " re_cov='factor' is the same model." * (rank == 1)
         )
     if rank:
         yield (
             "The ICC is variance / (variance + 3.29), for the choice between a class and class 1. "
-            f"The integrals use {fit.groups.n_nodes**size} adaptive Gauss-Hermite nodes; more "
+            f"The integrals use {fit.groups.n_nodes} adaptive Gauss-Hermite nodes; more "
             f"changed the log-likelihood by under {max(2 * fit.groups.error, 1e-5):.1g}."
         )
 
@@ -255,8 +255,10 @@ def group_notes(fit: Fit) -> Iterator[str]:
     yield "The coefficients hold within a group. The class shares average over the groups."
     if not fit.options.has_prior:
         yield _test_note(fit)
-    if len(groups) < _FEW_GROUPS and fit.covariance is not None and not fit.use_t:
+    plain = fit.options.cov_type == "nonrobust"
+    if len(groups) < _FEW_GROUPS and fit.covariance is not None and not (plain and fit.use_t):
+        remedy = "use_t=True" if plain else "The default cov_type with use_t=True"
         yield (
             f"With {len(groups)} groups, tests of covariates that belong to the group reject too "
-            f"often. use_t=True refers them to t on {fit.residual_df:g} degrees of freedom."
+            f"often. {remedy} does better, with t on {fit.residual_df:g} degrees of freedom."
         )

@@ -47,7 +47,7 @@ _KEYS = {
     Weights: _keys("kind", values="raw"),
     MissingValues: _keys("everywhere by_column"),
     Known: _keys("name classes count numbers"),
-    Groups: _keys("name labels codes re_cov n_group_classes n_classes"),
+    Groups: _keys("name is_column labels codes re_cov n_group_classes n_classes"),
     Rows: _keys("index positions n_input"),
     Fit: _keys(
         "sample estimates llf covariance options problems cautions clusters n_clusters residual_df "

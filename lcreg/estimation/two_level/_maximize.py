@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...membership.groups._effects import Effects
 from ...membership.groups._gaussian import Gaussian
 from .._derivatives import gradient_at
 from .._loop import Run, iterate_one
@@ -18,6 +18,7 @@ from .._params import Params
 from .._polish import polish
 from .._search import FULL, SAME_VALUE, Effort, Search, Start, from_smaller, modes_of, search
 from .._stages import LOOSE_TOL
+from .._starts import random_starts
 from ._mixture import TwoLevel
 from ._settling import Settled, for_search, settled
 
@@ -25,6 +26,7 @@ from ._settling import Settled, for_search, settled
 # change the effects.
 _EFFORT = Effort(kinds=("tilt", "split", "jitter", "tilt", "merge", "seed"), subsample_rows=4000)
 _FROM_SINGLE = 4  # starts that add random effects to the best fit without them
+_LARGE_SD, _NODES_IF_LARGE, _WIDE_STARTS = 1.5, 25, 32
 _CLOSE = 2.0  # in llf: a mode further behind will not win with more nodes
 _MOST_ROUNDS = 12  # of placing the nodes anew; one or two are usual
 _UNUSABLE = 0.1  # an error of the finest nodes, on which Newton's steps would only climb
@@ -55,14 +57,45 @@ def from_single(
     ]
 
 
-def _pilot(mixture: TwoLevel, start: Params, rng: np.random.Generator) -> tuple[Effects, bool]:
-    """Learn from one short run how many nodes the search needs. Large variances need more."""
-    if not isinstance(mixture.membership.effects, Gaussian):
-        return mixture.membership.effects, True
+def _prepared(
+    mixture: TwoLevel, start: Params, rng: np.random.Generator
+) -> tuple[TwoLevel, Effort, list[Start]]:
+    """Learn from one short run whether the variance is large, and fit the search to that.
+
+    A large one needs more nodes. It also makes maxima in which a class belongs to a few groups.
+    Few nodes underrate those, and only starts with wide loadings lead there.
+    """
+    logit, effects, pilot = mixture.membership, mixture.membership.effects, mixture
+    if not isinstance(effects, Gaussian):
+        return mixture, _EFFORT, []
     if mixture.n_rows > 3 * _EFFORT.subsample_rows:
-        mixture = mixture.subsample(_EFFORT.subsample_rows, rng)
-    run = iterate_one(mixture, Options(maxiter=20, tol=0.1), start)
-    return for_search(mixture, run.params)
+        pilot = mixture.subsample(_EFFORT.subsample_rows, rng)
+    params, starts = iterate_one(pilot, Options(maxiter=20, tol=0.1), start).params, []
+    large = np.ptp(logit.own(params.beta), axis=0).max() > _LARGE_SD
+    if large and effects.size == 1 and params.n_classes > 2:
+        effects = replace(effects, on_axes=(_NODES_IF_LARGE,))
+        wide = random_starts(mixture, params.n_classes, _WIDE_STARTS, rng)
+        logit.own(wide.beta)[:] = rng.normal(0, 3, logit.own(wide.beta).shape)
+        starts = [("wide", mixture.relabelled(wide.take(s))) for s in range(_WIDE_STARTS)]
+    effects, sharp = for_search(pilot, params, effects)
+    # Where few nodes blur the values, chance gains would keep the rounds going.
+    rounds = 1 if not sharp else 2 if large else _EFFORT.rounds
+    return mixture.with_effects(effects), replace(_EFFORT, rounds=rounds), starts
+
+
+def _from_one_factor(
+    mixture: TwoLevel, options: Options, n_classes: int, rng: np.random.Generator
+) -> tuple[Run, Run]:
+    """Return the maxima with one factor and with none, which a full covariance must not miss."""
+    logit = mixture.membership
+    factor = TwoLevel(
+        logit.of(logit.plain, logit.unit, Gaussian(1)), mixture.measurement, mixture.known
+    )
+    found, _, single = maximize_two_level(factor, options, n_classes, rng)
+    assert single is not None
+    beta, pi = mixture.widened(found.best.params)
+    logit.own(beta)[1:, 1:] = rng.normal(0, 0.01, (n_classes - 1, logit.effects.size - 1))
+    return replace(found.best, params=Params(beta, pi), origin="one factor"), single
 
 
 def maximize_two_level(
@@ -78,19 +111,22 @@ def maximize_two_level(
     if start is not None:
         run = replace(iterate_one(mixture, rough, start), origin=GIVEN)
         return polished(mixture, options, Search([run]))
-    given, single, effort = [], None, _EFFORT
+    given, rivals, single, effort = [], [], None, _EFFORT
     if options.n_starts is None:
-        single = search(mixture.single, Options(), n_classes, rng, FULL).best
-        given = from_single(mixture, single.params, _FROM_SINGLE, rng)
-        effects, sharp = _pilot(mixture, given[0][1], rng)
-        mixture = mixture.with_effects(effects)
-        effort = effort if sharp else replace(effort, rounds=1)  # no mode would be found again
+        if isinstance(effects := mixture.membership.effects, Gaussian) and effects.size > 1:
+            rival, single = _from_one_factor(mixture, options, n_classes, rng)
+            given, rivals = [(rival.origin, rival.params)], [rival]
+        else:
+            single = search(mixture.single, Options(), n_classes, rng, FULL).best
+        given += from_single(mixture, single.params, _FROM_SINGLE, rng)
+        mixture, effort, wide = _prepared(mixture, given[0][1], rng)
+        given += wide
     found = search(mixture, rough, n_classes, rng, effort, given)
     if smaller is not None:
         smaller = mixture.widened(smaller)
         run = Run(smaller, np.array([gradient_at(mixture, smaller).objective]), True)
         found = from_smaller(mixture, rough, found, run, rng, _EFFORT)
-    return polished(mixture, options, found)._replace(single=single)
+    return polished(mixture, options, found.adding(rivals), rivals)._replace(single=single)
 
 
 def _shifted(run: Run, value: float) -> Run:
@@ -115,11 +151,17 @@ def _released(mixture: TwoLevel, options: Options, run: Run) -> Run:
     return run.then(replace(again, history=history, steps=Counter(release=1)))
 
 
-def polished(mixture: TwoLevel, options: Options, found: Search) -> Maximum:
-    """Choose the best mode with enough nodes, number its classes, and take it to a zero score."""
+def polished(
+    mixture: TwoLevel, options: Options, found: Search, rivals: Sequence[Run] = ()
+) -> Maximum:
+    """Choose the best mode with enough nodes, number its classes, and take it to a zero score.
+
+    The `rivals` are runs to consider even if few nodes put others ahead.
+    """
     if found.best.value == -np.inf:
         raise ValueError("Every start failed: the log-likelihood is not finite. Check the starts.")
     modes = [run for run in modes_of(found.runs, 3) if run.value > found.best.value - _CLOSE]
+    modes += [run for run in rivals if not any(run is other for other in modes)]
 
     def settle(model: TwoLevel, run: Run) -> tuple[Run, Settled]:
         params = run.params if run.origin == GIVEN else mixture.by_falling_share(run.params)

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import replace
-from itertools import pairwise
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...membership.groups._effects import Effects
-from ...membership.groups._gaussian import LADDER, Gaussian
+from ...membership.groups._gaussian import Gaussian
 from ...membership.groups._posterior import GroupPosterior
 from ...membership.groups._quadrature import Placement, place_with_care
 from .._params import Params
-from ._estep import group_loglikes, in_group_order, over_blocks
+from ._estep import Pass, group_loglikes, in_group_order, over_blocks
 from ._mixture import TwoLevel
 
 # The most that finer nodes may change the groups' llf, summed without regard to sign.
 ACCURATE = 2e-3  # which leaves the error under 0.005, as each rule has well under half the last's
 _EXACT = 1e-5  # aimed at while it is cheap, so that no printed digit depends on the seed
 _ROUGH = 0.3  # under which the runs of a search still end alike
-_CHEAP, _DEAR = 5e5, 2e8  # rows times nodes
-_KEPT_NODES = {2: 27, 3: 12}  # for predictions, which are not sums over many groups
+_FOR_SEARCH, _CHEAP, _DEAR = 1e5, 5e5, 2e8  # rows times nodes
+_MOST_ON_AXIS, _MOST_NODES = 1000, 20_000
+_KEPT_NODES = 2000  # for predictions, which are not sums over many groups
+
+Counts = tuple[int, ...]  # the nodes on each axis
 
 
 class Settled(NamedTuple):
@@ -33,52 +35,70 @@ class Settled(NamedTuple):
     error: float
 
 
-def _ladder(mixture: TwoLevel, params: Params, effects: Gaussian) -> Iterator[tuple[int, Settled]]:
-    """Place the nodes for these parameters, and yield ever finer rules, with their work."""
-    parts = over_blocks(
-        lambda x: place_with_care(x.own, len(x.block.groups), x.derivatives, x.integral),
-        mixture,
-        params.take(None),
-    )
-    joined = (
-        in_group_order(mixture, [x[0] for x in own])[None] for own in zip(*parts, strict=True)
-    )
-    effects = replace(effects, placement=Placement(*joined))
-    counts = [n for n in LADDER[effects.size] if n >= effects.n_nodes]
-    rules = (mixture.with_effects(replace(effects, n_nodes=n)) for n in counts)
-    for (held, loglikes), (_, finer) in pairwise((x, group_loglikes(x, params)) for x in rules):
-        found = Settled(held, float(loglikes.sum()), float(np.abs(finer - loglikes).sum()))
-        yield mixture.n_rows * held.membership.effects.node_count, found
+def _finer(counts: Counts, axes: Any) -> Counts:
+    """Add about 60% on some axes."""
+    return tuple((8 * n // 5 + 1) | 1 if a in axes else n for a, n in enumerate(counts))
+
+
+class _Rules:
+    """Rules of any size, on nodes that are placed for these parameters."""
+
+    def __init__(self, mixture: TwoLevel, params: Params, effects: Gaussian) -> None:
+        def placed(found: Pass) -> Placement:
+            count = len(found.block.groups)
+            return place_with_care(found.own, count, found.derivatives, found.integral)
+
+        parts = zip(*over_blocks(placed, mixture, params.take(None)), strict=True)
+        joined = (in_group_order(mixture, [x[0] for x in own])[None] for own in parts)
+        self._mixture, self._effects = mixture, replace(effects, placement=Placement(*joined))
+        self.loglikes = cache(lambda counts: group_loglikes(self.held(counts), params))
+
+    def held(self, counts: Counts) -> TwoLevel:
+        return self._mixture.with_effects(replace(self._effects, on_axes=counts))
+
+    def change(self, counts: Counts, axes: Any) -> float:
+        """Return how much more nodes on some axes change the groups' llf."""
+        return float(np.abs(self.loglikes(_finer(counts, axes)) - self.loglikes(counts)).sum())
 
 
 def settled(mixture: TwoLevel, params: Params) -> Settled:
-    """Hold the nodes at these parameters, and add more until they no longer matter."""
+    """Hold the nodes at these parameters, and add more on each axis until they no longer matter."""
     if not isinstance(effects := mixture.membership.effects, Gaussian):
         return Settled(mixture, float(group_loglikes(mixture, params).sum()), 0.0)
-    for work, found in _ladder(mixture, params, effects):
-        if work > _DEAR or not found.error > (_EXACT if work < _CHEAP else ACCURATE):
-            break
-    return found
+    rules, spreads = (
+        _Rules(mixture, params, effects),
+        np.ptp(mixture.membership.own(params.beta), 0),
+    )
+    # Three nodes are exact for the derivatives along an axis without variance.
+    counts = tuple(n if x > 1e-3 else 3 for n, x in zip(effects.counts, spreads, strict=True))
+    while True:
+        errors = np.array([rules.change(counts, [axis]) for axis in range(effects.size)])
+        enough = _EXACT if mixture.n_rows * math.prod(counts) < _CHEAP else ACCURATE
+        more = _finer(counts, [errors.argmax()])
+        most = min(_MOST_NODES, _DEAR / mixture.n_rows)
+        if not errors.sum() > enough or max(more) > _MOST_ON_AXIS or math.prod(more) > most:
+            llf = float(rules.loglikes(counts).sum())
+            return Settled(rules.held(counts), llf, float(errors.sum()))
+        counts = more
 
 
-def for_search(mixture: TwoLevel, params: Params) -> tuple[Effects, bool]:
+def for_search(mixture: TwoLevel, params: Params, effects: Gaussian) -> tuple[Gaussian, bool]:
     """Return moving nodes for a search near these parameters, and say if they tell modes apart."""
-    if not isinstance(effects := mixture.membership.effects, Gaussian):
-        return effects, True
-    for work, found in _ladder(mixture, params, effects):
-        if work > _CHEAP / 10 or not found.error > _ROUGH:
+    rules, counts, axes = _Rules(mixture, params, effects), effects.counts, range(effects.size)
+    while rules.change(counts, axes) > _ROUGH:
+        if mixture.n_rows * math.prod(_finer(counts, axes)) > _FOR_SEARCH:
             break
-    held = found.mixture.membership.effects
-    assert isinstance(held, Gaussian)
-    return replace(held, placement=None), not found.error > _ROUGH
+        counts = _finer(counts, axes)
+    return replace(effects, on_axes=counts), not rules.change(counts, axes) > _ROUGH
 
 
 def group_posterior(mixture: TwoLevel, params: Params) -> GroupPosterior:
     """Return what the data say of each group's z, under a settled model."""
     effects = mixture.membership.effects
-    if isinstance(effects, Gaussian) and effects.size in _KEPT_NODES:
-        n_nodes = min(effects.n_nodes, _KEPT_NODES[effects.size])
-        mixture = mixture.with_effects(replace(effects, n_nodes=n_nodes))
+    if isinstance(effects, Gaussian) and effects.node_count > _KEPT_NODES:
+        share = (_KEPT_NODES / effects.node_count) ** (1 / effects.size)
+        counts = tuple(max(3, int(n * share)) for n in effects.counts)
+        mixture = mixture.with_effects(replace(effects, on_axes=counts))
     parts = over_blocks(lambda x: (x.nodes.values[0], x.upward[1][0]), mixture, params.take(None))
     values = [np.broadcast_to(z, (len(probs), *z.shape[1:])) for z, probs in parts]
     return GroupPosterior(*(in_group_order(mixture, x) for x in (values, [x for _, x in parts])))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -11,14 +12,9 @@ from ...common._arrays import Array
 from ._effects import Derivatives, Effects, Nodes
 from ._quadrature import Placement, place, rule
 
-# Nodes on each axis, by the dimension of z. A search and a fit each take what they need.
-LADDER = {
-    1: (9, 15, 25, 41, 71, 121, 201, 401, 801, 1601),
-    2: (7, 11, 17, 27, 43, 67, 101, 151),
-    3: (5, 8, 12, 18, 26, 38),
-}
-MAX_FULL_CLASSES = max(LADDER) + 1
-_OF_POPULATION = {1: 120, 2: 40, 3: 16}
+MAX_FULL_CLASSES = 4
+# Nodes on each axis, by the dimension of z: to begin with, and to average over the population.
+_AT_FIRST, _OF_POPULATION = {1: 9, 2: 7, 3: 5}, {1: 400, 2: 60, 3: 22}
 _NO_SD = 1e-4  # where Newton's steps have long since decided for zero
 
 
@@ -29,7 +25,7 @@ class Gaussian(Effects):
     The nodes follow each group's posterior at every evaluation, unless a `placement` holds them.
     """
 
-    n_nodes: int = 0  # on each axis; by default the search's
+    on_axes: tuple[int, ...] = ()  # the numbers of nodes, if not those to begin with
     placement: Placement | None = field(default=None, compare=False)
 
     def nodes(self, own: Array, groups: Array, derivatives: Derivatives) -> Nodes:
@@ -37,15 +33,19 @@ class Gaussian(Effects):
             placement = place(own, np.zeros((len(own), len(groups), self.size)), derivatives)
         else:
             placement = Placement(*(x[:, groups] for x in self.placement))
-        return placement.nodes(self.n_nodes or LADDER[self.size][0])
+        return placement.nodes(self.counts)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return self.on_axes or (_AT_FIRST[self.size],) * self.size
 
     @property
     def node_count(self) -> int:
-        return (self.n_nodes or LADDER[self.size][0]) ** self.size
+        return math.prod(self.counts)
 
     def population(self, own: Array) -> tuple[Array, Array]:
-        values, log_weights = rule(self.size, _OF_POPULATION[self.size])
-        weights = np.exp(log_weights[kept := log_weights > -25])
+        values, log_weights = rule((_OF_POPULATION[self.size],) * self.size)
+        weights = np.exp(log_weights[kept := log_weights > -22])
         return values[:, kept], weights / weights.sum()
 
     def draw(self, own: Array, count: int, rng: np.random.Generator) -> Array:
@@ -64,7 +64,16 @@ class Gaussian(Effects):
         return lambda gradient: covariance @ gradient @ columns
 
     def random_start(self, count: int, n_classes: int, rng: np.random.Generator) -> Array:
-        return rng.normal(0, 0.5 / np.sqrt(self.size), (count, n_classes, self.size))
+        spreads = np.exp(rng.uniform(-1.2, 0.2, (count, 1, 1))) / np.sqrt(self.size)
+        return spreads * rng.normal(size=(count, n_classes, self.size))
+
+    def moved(self, own: Array, rng: np.random.Generator) -> Array:
+        """Mostly, tie one class far more closely to the groups, as a class of a few groups is."""
+        if rng.random() < 0.3:
+            return super().moved(own, rng)
+        own, change = own.copy(), rng.normal(size=self.size)
+        own[rng.integers(len(own))] += change * rng.uniform(1.5, 4) / np.linalg.norm(change)
+        return own
 
     def canonical(self, own: Array) -> tuple[Array, Array]:
         """Turn z to the principal axes, so that a singular covariance has columns of zeros."""

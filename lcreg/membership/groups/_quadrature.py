@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,25 +18,26 @@ _FAR, _NEGLIGIBLE = 2.5, 16.0  # where other modes are looked for, and the log o
 _LEAST_CURVATURE = 0.3  # the prior's is 1, but a mixture's likelihood can bend the other way
 
 
-@cache
-def rule(dimension: int, n_nodes: int) -> tuple[Array, Array]:
-    """Return the product rule's nodes (d, Q) and log weights (Q,)."""
-    nodes, weights = special.roots_hermitenorm(n_nodes)
-    nodes, weights = nodes[weights > TINY], weights[weights > TINY]
-    index = np.indices([len(nodes)] * dimension).reshape(dimension, -1)
-    return nodes[index], np.log(weights / weights.sum())[index].sum(axis=0)
+@lru_cache(maxsize=64)
+def rule(counts: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return the nodes (d, Q) and log weights (Q,) of the product of rules of these sizes."""
+    axes = []
+    for nodes, weights in map(special.roots_hermitenorm, counts):
+        axes.append((nodes[weights > TINY], np.log(weights[weights > TINY] / weights.sum())))
+    values, logs = (np.meshgrid(*own, indexing="ij") for own in zip(*axes, strict=True))
+    return np.reshape(values, (len(counts), -1)), np.sum(logs, axis=0).ravel()
 
 
 class Placement(NamedTuple):
-    """Each group's posterior mode (S, J, d), and the root (S, J, d, d) of its inverse curvature."""
+    """Each group's posterior mode (S, J, d), and a root (S, J, d, d) of its inverse curvature."""
 
     centres: Array
     scales: Array
 
-    def nodes(self, n_nodes: int) -> Nodes:
+    def nodes(self, counts: tuple[int, ...]) -> Nodes:
         """Move the rule there, with weights that undo the move."""
         dimension = self.centres.shape[-1]
-        standard, log_weights = rule(dimension, n_nodes)
+        standard, log_weights = rule(counts)
         values = (self.scales.reshape(-1, dimension) @ standard).reshape(*self.centres.shape, -1)
         values += self.centres[..., None]
         volume = self.scales[..., 0, 0] if dimension == 1 else np.linalg.det(self.scales)
@@ -92,12 +93,12 @@ def place_with_care(
     tries = [place(loadings, np.tile(z, shape), derivatives) for z in starts]
     modes, masses = (
         np.array([x.centres for x in tries]),
-        np.array([integral(x.nodes(1)) for x in tries]),
+        np.array([integral(x.nodes((1,) * d)) for x in tries]),
     )
     highest = np.take_along_axis(modes, masses.argmax(axis=0)[None, ..., None], axis=0)[0]
     centres, scales = place(loadings, highest, derivatives, 1e-6)
     gaps = modes - centres
     distances = np.linalg.norm(np.linalg.solve(scales, gaps[..., None])[..., 0], axis=-1)
     gaps *= ((distances > 3) & (masses > masses.max(axis=0) - _NEGLIGIBLE))[..., None] / 5
-    values, vectors = np.linalg.eigh(scales @ scales + np.einsum("tsja,tsjb->sjab", gaps, gaps))
-    return Placement(centres, (vectors * np.sqrt(values)[..., None, :]) @ vectors.swapaxes(-1, -2))
+    spreads = scales @ scales + np.einsum("tsja,tsjb->sjab", gaps, gaps)
+    return Placement(centres, np.linalg.cholesky(spreads))  # so that z's first axis is the rule's
