@@ -26,11 +26,12 @@ from ._settling import Settled, for_search, settled
 # change the effects.
 _EFFORT = Effort(kinds=("tilt", "split", "jitter", "tilt", "merge", "seed"), subsample_rows=4000)
 _FROM_SINGLE = 4  # starts that add random effects to the best fit without them
-_LARGE_SD, _NODES_IF_LARGE, _WIDE_STARTS = 1.5, 25, 32
+_LARGE_SD, _FEW_ROWS = 1.5, 2000  # between two classes; with more rows, caution is dearer
+_NODES_IF_LARGE, _WIDE_STARTS = 25, 32
 _CLOSE = 2.0  # in llf: a mode further behind will not win with more nodes
 _MOST_ROUNDS = 12  # of placing the nodes anew; one or two are usual
 _UNUSABLE = 0.1  # an error of the finest nodes, on which Newton's steps would only climb
-_STILL_ZERO = 1e-6  # a score, in standard errors, after the nodes have moved
+_STILL_ZERO = 1e-6  # a score, in standard errors, after the nodes have moved; for few rows
 
 
 class Maximum(NamedTuple):
@@ -71,7 +72,8 @@ def _prepared(
     if mixture.n_rows > 3 * _EFFORT.subsample_rows:
         pilot = mixture.subsample(_EFFORT.subsample_rows, rng)
     params, starts = iterate_one(pilot, Options(maxiter=20, tol=0.1), start).params, []
-    large = np.ptp(logit.own(params.beta), axis=0).max() > _LARGE_SD
+    limit = _LARGE_SD * (1 if mixture.n_rows < _FEW_ROWS else 2)
+    large = np.ptp(logit.own(params.beta), axis=0).max() > limit
     if large and effects.size == 1 and params.n_classes > 2:
         effects = replace(effects, on_axes=(_NODES_IF_LARGE,))
         wide = random_starts(mixture, params.n_classes, _WIDE_STARTS, rng)
@@ -181,7 +183,8 @@ def polished(
             if gain < -held.error - there.error - 1e-6:  # it had climbed on the nodes' error
                 break
             run, held = later, there
-            if gain < 1e-6 or gradient_at(held.mixture, run.params).largest < _STILL_ZERO:
+            still_zero = _STILL_ZERO * max(1, mixture.n_rows / _FEW_ROWS)
+            if gain < 1e-6 or gradient_at(held.mixture, run.params).largest < still_zero:
                 break
 
     # Each other run takes its mode's correction, so that the runs at the best value still count.
