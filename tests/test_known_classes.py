@@ -114,6 +114,13 @@ def test_a_few_known_rows_settle_the_numbering_from_any_start(make, survey):
     assert model.fit(swapped).llf == pytest.approx(best.llf)
 
 
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_only_a_class_without_known_rows_can_be_spare(make, partly, fitted):
+    spare = make("~ x", partly, 4, known_class="k").fit(n_starts=3)
+    assert "one class fewer" in str(spare.summary())
+    assert "one class fewer" not in str(fitted.summary())
+
+
 def test_weights_count_as_repeated_rows(make, partly):
     weighted = make("~ x", partly, known_class="k", freq_weights="f").fit()
     repeated = make("~ x", partly.loc[partly.index.repeat(partly["f"])], known_class="k").fit()

@@ -55,7 +55,9 @@ class Mixture:
 
     def named(self, n_classes: int) -> Array:
         """Mark the classes that have known rows, and so cannot trade places."""
-        return np.isin(np.arange(n_classes), [] if self.known is None else self.known)
+        if self.known is None:
+            return np.zeros(n_classes, dtype=bool)
+        return np.isin(np.arange(n_classes), self.known)
 
     def rule_out(self, log_joint: Array, rows: Any) -> Array:
         """Leave each known row only its own class, in place in (R, ..., rows)."""

@@ -42,8 +42,7 @@ def has_spare_class(fit: Fit) -> bool:
     statistics, sample = statistics_of(fit), fit.sample
     if statistics.spare_class is None:
         matters = fit.n_classes > 1 and fit.step1 is None and sample.has_covariates
-        possible = sample.has_data and sample.known is None  # known rows make a class real
-        statistics.spare_class = matters and possible and _smaller_wins(fit)
+        statistics.spare_class = matters and sample.has_data and _smaller_wins(fit)
     return statistics.spare_class
 
 
@@ -52,6 +51,9 @@ def _smaller_wins(fit: Fit) -> bool:
     mixture, classes = fit.sample.mixture, np.arange(fit.n_classes)
     params = mixture.softened(fit.params, 0.01)
     gone = sorted(_candidates(fit.estimates.pi, statistics_of(fit).shares))
+    # Known rows make a class real, and hold its number.
+    if not (gone := [r for r in gone if not mixture.named(fit.n_classes)[r:].any()]):
+        return False
     stack = Params.stack(mixture.relabelled(params, classes != r) for r in gone)
     saved = fit.k_params - mixture.n_params(fit.n_classes - 1)
     enough = fit.llf - saved * penalty(fit, "dbic") / 2
