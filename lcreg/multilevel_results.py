@@ -11,6 +11,7 @@ from .analyses._group_test import GroupTest, group_test
 from .analyses._prediction import Grouping, Prediction, get_prediction, predict
 from .analyses._simulation import simulate_fit
 from .common._checks import generator
+from .data._frames import by_position
 from .fitting._record import Fit, GroupRecord
 from .fitting._two_level import single_level_llf
 from .inference._parametric import Replicates
@@ -198,6 +199,7 @@ class MultilevelLCRegressionResults(LCRegressionResults):
         -------
         DataFrame or Series
         """
+        groups = by_position(groups, endog if exog is None else exog)
         fit, grouping = self._fit, Grouping(self._record.posterior, groups, new_groups)
         return predict(fit.sample, fit.estimates, exog, which, endog, transform, grouping)
 
@@ -239,7 +241,9 @@ class MultilevelLCRegressionResults(LCRegressionResults):
         DataFrame
             It adds the groups, and their ``true_effect_2``, ... or their ``true_group_class``.
         """
-        return simulate_fit(self._fit, nobs, exog, keep_missing, generator(rng), groups)
+        return simulate_fit(
+            self._fit, nobs, exog, keep_missing, generator(rng), by_position(groups, exog)
+        )
 
     def plot_group_shares(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
         """Plot :attr:`class_shares_by_group` as stacked bars, on `ax` or in `fig` if given."""

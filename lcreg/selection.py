@@ -264,7 +264,7 @@ def compare_classes(
         raise ValueError("n_classes is empty. List the numbers of classes, as range(1, 7) does.")
     if not isinstance(full_search, bool | np.bool_):
         raise ValueError(f"full_search must be True or False, not {full_search!r}.")
-    sample, given = model._sample, _read_options(fit_options)
+    sample, given = model._sample.as_coded(), _read_options(fit_options)
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     for n in counts:
         sample.for_classes(n)

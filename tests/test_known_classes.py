@@ -101,6 +101,8 @@ def test_a_recoded_series_is_not_looked_for_in_new_rows(make, partly):
     without = res.predict(partly.drop(columns="k"), "posterior")
     assert_allclose(res.predict(partly, "posterior"), without)
     assert "k" not in res.simulate()
+    same = make("~ x", partly, known_class=partly["k"].astype("Int64")).fit(n_starts=2)
+    assert_allclose(same.predict(partly, "posterior"), same.posterior)
 
 
 def test_a_few_known_rows_settle_the_numbering_from_any_start(make, survey):
@@ -143,6 +145,8 @@ def test_reorder_and_saving_keep_the_meaning_of_the_column(fitted, partly):
     assert len(drawn) == 180
     assert (drawn["k"] == np.array([2, 3, 1])[drawn["true_class"] - 1]).all()
     assert "those coded 2, 3, 1" in " ".join(str(moved.summary()).split())
+    again = compare_classes(moved.model, [3], n_starts=2).best()
+    assert_allclose(again.posterior, fitted.posterior, atol=1e-5)
 
 
 def test_bootstraps_and_comparison(make, fitted, partly):

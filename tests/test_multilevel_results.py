@@ -327,15 +327,33 @@ def test_twin_group_classes_get_no_errors_of_their_own():
 def test_groups_given_as_values_are_not_looked_for_in_new_rows(build, pupils, fits):
     merged = pupils["school"].str[:2]  # which keeps the name
     res = build(groups=merged).fit(n_starts=2)
-    assert_allclose(res.predict(pupils), res.predict(new_groups=True))
+    with pytest.warns(ValueWarning, match="not read as their groups"):
+        assert_allclose(res.predict(pupils), res.predict(new_groups=True))
     assert_allclose(res.predict(pupils, "posterior", groups=merged), res.posterior)
     with pytest.raises(ValueError, match="Pass them as groups="):
-        res.simulate(exog=pupils)
+        res.simulate(exog=pupils[["x", "w"]])
     assert res.simulate(exog=pupils, groups=merged)["school"].tolist() == merged.tolist()
     same = build(groups=pupils["school"]).fit(fits["factor"].params)
     assert_allclose(same.predict(pupils), same.predict())
     with pytest.warns(ValueWarning, match="count as new"):
         same.predict(pupils.assign(school=pupils["school"].str.upper()))
+
+
+def test_a_series_beside_rows_without_an_index_is_matched_by_position(pupils, fits):
+    res, rows = fits["factor"], pupils.sample(frac=1, random_state=0)
+    exog, answers = np.column_stack([np.ones(len(rows)), rows[["x", "w"]]]), rows[ITEMS].to_numpy()
+    model = MultilevelLCRegression(answers, exog, 3, groups=rows["school"])
+    assert model.loglike(res.params.to_numpy()) == pytest.approx(res.llf)
+    found = res.predict(exog, transform=False, groups=rows["school"])
+    assert_allclose(found, res.predict().loc[rows.index])
+    with pytest.warns(ValueWarning, match="read as their row numbers"):
+        LCRegression(answers, freq_weights=rows["f"])
+
+
+def test_a_polars_column_is_recognized(build, pupils, fits):
+    frame = pytest.importorskip("polars").DataFrame({x: own.tolist() for x, own in pupils.items()})
+    res = build(data=frame, groups=frame["school"]).fit(fits["factor"].params)
+    assert_allclose(res.predict(frame), res.predict())
 
 
 def test_the_interval_of_a_tiny_variance_stays_near_the_profile_likelihoods():

@@ -133,7 +133,8 @@ def simulate_fit(
             covariates[name] = column
     nu = softmax(logits, axis=1)
     drawn = simulated_frame(sample.categories, nu, fit.estimates.pi, covariates, rng, missing)
-    if sample.known is not None and sample.known.name not in (None, TRUE_CLASS):
-        values = sample.known.values(fit.n_classes)[drawn[TRUE_CLASS] - 1]
-        drawn[sample.known.name] = np.where(unknown, np.nan, values)
+    if sample.known is not None and sample.known.name is not None:
+        values = sample.known.values(fit.n_classes)[drawn[TRUE_CLASS] - 1].astype(int)
+        is_truth = sample.known.name == TRUE_CLASS  # which then has the column's coding
+        drawn[sample.known.name] = values if is_truth else np.where(unknown, np.nan, values)
     return drawn

@@ -13,7 +13,16 @@ from ..common._arrays import Array
 from ..common._checks import listed, one_of, warn
 from . import _formula
 from ._covariates import as_numbers, check_rank, check_width, present
-from ._frames import Rows, as_frame, column_of, find_header, misreading, repeated
+from ._frames import (
+    Rows,
+    as_frame,
+    by_position,
+    column_of,
+    find_header,
+    has_index,
+    misreading,
+    repeated,
+)
 from ._groups import checked_groups, read_groups
 from ._indicators import check_indicators, read_indicator
 from ._known import Known
@@ -41,6 +50,11 @@ class Reading:
     def columns(self) -> dict[str, Any]:
         """The arguments that give a value for each row."""
         return {name: getattr(self, name) for name in _BY_ROW}
+
+    def beside(self, *tables: Any) -> Reading:
+        """Match known classes and groups by position, if the tables have no index."""
+        known, groups = (by_position(x, *tables) for x in (self.known_class, self.groups))
+        return replace(self, known_class=known, groups=groups)
 
 
 def _usable_rows(
@@ -180,8 +194,8 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
     )
 
 
-def _all_rows(frame: pd.DataFrame, subset: Any = None) -> Rows:
-    rows = Rows.of(frame, subset)
+def _all_rows(frame: pd.DataFrame, inputs: list[Any], subset: Any = None) -> Rows:
+    rows = replace(Rows.of(frame, subset), labelled=any(map(has_index, inputs)))
     if not len(rows.index):
         raise ValueError("No usable rows: the data, or the subset, are empty.")
     return rows
@@ -226,7 +240,8 @@ def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
     indicators = [name for name in answers.columns if name not in taken]
     _check_names(answers, indicators, covariates, reading)
     reading.missing_values.require_columns([*answers.columns, *covariates], all_known=False)
-    return _assemble(_all_rows(answers), indicators, Side.of_columns(covariates), reading)
+    rows = _all_rows(answers, [endog, exog])
+    return _assemble(rows, indicators, Side.of_columns(covariates), reading.beside(endog, exog))
 
 
 def _named_as_in_statsmodels(design: pd.DataFrame) -> pd.DataFrame:
@@ -264,7 +279,7 @@ def from_formula(
     others = [getattr(x, "name", None) for x in reading.columns.values()]
     known = [*frame.columns, *parsed.outside, *others, *reading.columns]
     reading.missing_values.require_columns(known, all_known=True)
-    rows = _all_rows(frame, subset)
+    rows, reading = _all_rows(frame, [data], subset), reading.beside(data)
     side = Side.of_formula(parsed, rows, reading.missing_values)
     sample = _assemble(rows, indicators, side, reading)
     used = [*indicators, *parsed.variables, sample.known and sample.known.name]

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array
-from ..common._checks import listed, suggestion
+from ..common._checks import listed, suggestion, warn
+from ._labels import code, key_of
 
 
 def _is_polars(data: Any) -> bool:
@@ -51,6 +52,20 @@ def as_frame(data: Any, what: str, prefix: str | None = None) -> pd.DataFrame:
         return data.to_frame()
     frame = pd.DataFrame(data)
     return frame.set_axis([f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
+
+
+def has_index(data: Any) -> bool:
+    """Say whether the rows have labels of their own, as an array's or a polars frame's do not."""
+    if isinstance(data, Mapping):
+        return any(map(has_index, data.values()))
+    return isinstance(data, pd.DataFrame | pd.Series)
+
+
+def by_position(values: Any, *tables: Any) -> Any:
+    """Drop a Series' index if the tables have none that it could refer to."""
+    if isinstance(values, pd.Series) and not any(map(has_index, tables)):
+        return values.reset_index(drop=True)
+    return values
 
 
 def header_key(name: Any) -> str:
@@ -133,6 +148,7 @@ class Rows:
     positions: Array
     n_input: int
     frame: pd.DataFrame | None = None  # the input, for columns named later; never saved
+    labelled: bool = True  # the index is the user's, and not just the rows' numbers
 
     @classmethod
     def of(cls, frame: pd.DataFrame, subset: Any = None) -> Rows:
@@ -159,7 +175,7 @@ class Rows:
         return rows.where(positions)
 
     def where(self, rows: Array) -> Rows:
-        return Rows(self.index[rows], self.positions[rows], self.n_input, self.frame)
+        return Rows(self.index[rows], self.positions[rows], self.n_input, self.frame, self.labelled)
 
     def align(self, values: Any, what: str, partial: bool = False) -> pd.Series:
         """Return a value for each row, from a column name, a Series or an array.
@@ -178,20 +194,28 @@ class Rows:
                 cause = not_a_column(self.frame, values, late)
                 raise ValueError(f"{what} {values!r} is not a column of the data.{cause}")
             return self.column(values, what)
+        name = None
         if _is_polars(values):
-            values = _from_polars(values).array
+            name, values = values.name or None, _from_polars(values).array
         if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
             values = values.iloc[:, 0]
         if np.ndim(values) != 1:
             raise ValueError(f"{what} must be a column name, or have one value for each row.")
         if isinstance(values, pd.Series):
-            return self._by_label(values, what, partial)
+            matched = self._by_label(values, what, partial)
+            shuffled = len(values) == self.n_input and not values.index.is_monotonic_increasing
+            if shuffled and not self.labelled:
+                warn(
+                    f"The data have no index, so that of {what} is read as their row numbers, and "
+                    "its values are put in that order. To match by position, pass its .to_numpy()."
+                )
+            return matched
         if len(values) not in (self.n_input, len(self.index)):
             raise ValueError(
                 f"{what} has {len(values)} values, but the data have {self.n_input} rows."
                 + " For some of the rows, pass a Series with their index." * partial
             )
-        series = pd.Series(values)
+        series = pd.Series(values, name=name)
         return series.iloc[self.positions] if len(values) == self.n_input else series
 
     def is_column(self, given: Any, values: pd.Series) -> bool:
@@ -207,8 +231,9 @@ class Rows:
             or find_header(self.frame, values.name) is None
         ):
             return False
-        own = self.column(values.name, "The column")
-        return own.reset_index(drop=True).equals(values.reset_index(drop=True))
+        both = code(self.column(values.name, "The column"), "The column"), code(values, "It")
+        keys = [np.fromiter([*map(key_of, x.labels), None], object) for x in both]
+        return bool((keys[0][both[0].codes] == keys[1][both[1].codes]).all())
 
     def column(self, name: Any, what: str) -> pd.Series:
         """Return these rows of an input column."""

@@ -79,7 +79,15 @@ class Groups:
         if given is not None:
             return Rows.of(frames[0]).align(given, "groups")
         found = (x[y] for x in frames if (y := find_header(x, self.name)) is not None)
-        return next(found, None) if self.is_column else None
+        column = next(found, None)
+        if column is not None and self.is_column:
+            return column
+        if column is not None or self.name in frames[0].index.names:
+            warn(
+                f"The rows have {self.name!r}, but it is not read as their groups: only a column "
+                "is, and only if the model's own groups were that column. Pass groups= to use it."
+            )
+        return None
 
     def positions(self, column: pd.Series, missing_values: MissingValues) -> Array:
         """Return new rows' positions among the labels; -1 if the group is new or missing."""

@@ -164,6 +164,13 @@ class Sample:
             return self
         return replace(self, groups=self.groups.for_classes(n_classes))
 
+    def as_coded(self) -> Sample:
+        """Return the sample with its known classes as their column numbers them."""
+        if self.known is None or self.known.numbers is None:
+            return self
+        classes = np.nan_to_num(self.known.column).astype(int) - 1
+        return replace(self, known=replace(self.known, classes=classes, numbers=None))
+
     def reordered(self, order: Array) -> Sample:
         """Return the sample after the classes are put in another order."""
         return self if self.known is None else replace(self, known=self.known.reordered(order))
