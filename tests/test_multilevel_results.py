@@ -97,7 +97,9 @@ def test_posteriors_and_predictions(res, pupils):
     found = res.predict(which="posterior", new_groups=True)
     assert_allclose(found, joint / joint.sum(axis=1, keepdims=True), atol=1e-6)
     joint = priors * np.exp(oracle.log_densities(model, res.params))
-    found = res.predict(pupils.set_axis(-1 - pupils.index), "posterior")  # their twins, by Bayes
+    found = res.predict(
+        pupils.set_axis(pupils.index + 10_000), "posterior"
+    )  # their twins, by Bayes
     assert_allclose(found, joint / joint.sum(axis=1, keepdims=True), atol=1e-4)
     assert_allclose(res.class_shares_by_group, res.predict().groupby(pupils["school"]).mean())
 
@@ -163,7 +165,7 @@ def test_saving(res, pupils, tmp_path, remove_data):
     loaded = LCRegressionResults.load(tmp_path / "fit")
     assert type(loaded) is MultilevelLCRegressionResults
     assert str(loaded.summary()) == str(res.summary())
-    new = pupils.set_axis(-1 - pupils.index)
+    new = pupils.set_axis(pupils.index + 10_000)
     assert_allclose(loaded.predict(new, "posterior"), res.predict(new, "posterior"))
     assert (
         loaded.test_groups(0).statistic if res.model.n_group_classes is None else loaded.bic_groups
