@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 
 from .analyses._prediction import Grouping, predict
-from .common._arrays import Array
+from .common._arrays import Array, distinct
 from .common._checks import UnsupportedError, class_count, refuse_others
 from .common._parallel import watched
 from .data import _building
@@ -170,6 +170,14 @@ class MultilevelLCRegression(LCRegression):
                 "which leaves nothing for their effects. Take the groups, or some covariates that "
                 "belong to them, out of the formula."
             )
+        if groups.re_cov and n_classes > 1 and sample.has_data and sample.known is not None:
+            known = sample.known.classes
+            if known.min() >= 0 and len(distinct([groups.codes, known])[0]) == len(groups):
+                raise ValueError(
+                    f"known_class never varies within a group of {groups.name!r}, so the groups' "
+                    "variance would be infinite. The class belongs to the group: model one row for "
+                    "each with LCRegression."
+                )
 
     def _wrapped(self, fit: Fit) -> MultilevelLCRegressionResults:
         return MultilevelLCRegressionResults(self, fit)

@@ -406,6 +406,7 @@ def test_bad_input(build, pupils):
         "not a column": {"groups": "shool"},
         "also an indicator": {"groups": "y1"},
         "tell all 30 groups": {"formula": "~ C(school)"},
+        "never varies within a group": {"known_class": pupils["school"].factorize()[0] % 3 + 1},
         "up to 4 classes": {"re_cov": "full", "n_classes": 5},
         "re_cov must be": {"re_cov": "diagonal"},
         "not both": {"re_cov": "full", "n_group_classes": 2},
