@@ -233,12 +233,11 @@ def _resample(
         seeds[:, None] if alone else bundled(seeds, plan.collapsed.n_rows, n_starts, first.params)
     )
     tasks = [(plan, some) for some in bundles]
-    done = [
+    return [
         one
         for some in spread(_replicates, tasks, plan.collapsed.task_kind(n_starts))
         for one in some
     ]
-    return done
 
 
 def _add_shortfall(fit: Fit, replicates: list[Array], seeds: Array) -> None:

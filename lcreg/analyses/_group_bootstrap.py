@@ -15,7 +15,7 @@ from ..estimation._boundary import EMPTY_CLASS
 from ..estimation._options import Options
 from ..estimation._params import Params
 from ..estimation._search import Search
-from ..estimation._stages import LOOSE_TOL, run_loosely
+from ..estimation._stages import run_loosely
 from ..estimation._starts import random_starts
 from ..estimation.two_level._maximize import polished
 from ..estimation.two_level._mixture import TwoLevel
@@ -62,7 +62,7 @@ def _replicate(mixture: TwoLevel, original: Params, n_starts: int, seed: int) ->
     logit, (beta, pi) = sample.membership, sample.softened(original, 0.01)
     warm = Params(logit.stirred(beta, rng), pi).take(None)
     starts = Params.concatenate([warm, random_starts(sample, len(pi), n_starts - 1, rng)])
-    runs = run_loosely(sample, Options(), starts, LOOSE_TOL)
+    runs = run_loosely(sample, Options(), starts)
     best = max(runs, key=lambda run: run.value)
     if best.value == -np.inf:
         return "no convergence"
@@ -78,8 +78,9 @@ def _replicate(mixture: TwoLevel, original: Params, n_starts: int, seed: int) ->
 
 def resample_groups(fit: Fit, n_starts: int, seeds: Array) -> list[Estimate | str]:
     """Return the estimates for each seed, or the reason that it failed."""
-    tasks = [(two_level(fit.penalized), fit.params, n_starts, seed) for seed in seeds]
-    return spread(_replicate, tasks, fit.penalized.task_kind(n_starts))
+    mixture, params = two_level(fit.penalized), fit.params
+    tasks = [(mixture, params, n_starts, seed) for seed in seeds]
+    return spread(_replicate, tasks, mixture.task_kind(n_starts))
 
 
 def tabulate_effects(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:

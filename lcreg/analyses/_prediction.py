@@ -160,20 +160,24 @@ def _among_rows_used(sample: Sample, rows: _Rows, unit: Array) -> Array:
     return np.isin(new, used)
 
 
-def _in_groups(
-    sample: Sample, estimates: Params, rows: _Rows, grouping: Grouping, prior: bool
-) -> Array:
-    groups, unit = sample.groups, np.full(len(rows.design), -1)
+def _units(sample: Sample, rows: _Rows, grouping: Grouping) -> Array:
+    """Return the position of each row's group among the fit's, or -1 for a new one."""
+    groups, new = sample.groups, np.full(len(rows.design), -1)
     assert groups is not None
     if grouping.given is not None and (grouping.all_new or not rows.frames):
         raise ValueError("groups says where the new rows of exog belong. Leave it out here.")
-    if not (grouping.all_new or rows.frames):
-        unit = groups.codes
-    elif (
-        not grouping.all_new
-        and (column := groups.column_of(rows.frames, grouping.given)) is not None
-    ):
-        unit = groups.positions(column, sample.missing_values)[rows.complete]
+    if grouping.all_new:
+        return new
+    if not rows.frames:
+        return groups.codes
+    column = groups.column_of(rows.frames, grouping.given)
+    return new if column is None else groups.positions(column, sample.missing_values)[rows.complete]
+
+
+def _in_groups(
+    sample: Sample, estimates: Params, rows: _Rows, grouping: Grouping, prior: bool
+) -> Array:
+    unit = _units(sample, rows, grouping)
     found = GivenGroups(sample, estimates, grouping.posterior)
     if prior:
         return found.priors(rows.design, unit)
@@ -202,9 +206,8 @@ def predict(
     elif prior:
         values[complete] = Logit.as_given(rows.design).probs(estimates.beta).T
     else:
-        values[complete] = classify(sample.on_rows(rows.design, rows.codes, rows.known), estimates)[
-            1
-        ]
+        mixture = sample.on_rows(rows.design, rows.codes, rows.known)
+        values[complete] = classify(mixture, estimates)[1]
     if which != "class":
         return pd.DataFrame(values, rows.index, class_index(estimates.n_classes))
     classes = pd.Series(values.argmax(axis=1) + 1, rows.index, name="class")

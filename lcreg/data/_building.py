@@ -205,8 +205,7 @@ def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
     """Build a sample from indicators and a ready-made design."""
     if endog is None and np.ndim(reading.known_class) == 1:
         like = exog if isinstance(exog, pd.DataFrame | pd.Series) else reading.known_class
-        labelled = isinstance(like, pd.DataFrame | pd.Series)
-        endog = pd.DataFrame(index=like.index if labelled else range(len(like)))
+        endog = pd.DataFrame(index=like.index if has_index(like) else range(len(like)))
     answers = as_frame(endog, "endog", "y")
     if answers.shape[1] == 1 and "separator" in (cause := misreading(answers)):
         raise ValueError(f"endog has a single column.{cause}")

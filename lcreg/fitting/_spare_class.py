@@ -13,11 +13,9 @@ from ._record import Fit
 from ._statistics import penalty, statistics_of
 
 _STEPS = 25  # a spare class is absorbed in a few iterations; a real one never is
+_GLANCE = 4  # iterations, after which only a real class leaves ...
+_HOPELESS = 0.03  # ... such a shortfall in llf a row
 
-_GLANCE, _HOPELESS = (
-    4,
-    0.03,
-)  # iterations, and a shortfall in llf a row that they leave a real class
 SPARE_CLASS = (
     "A model with one class fewer has a lower BIC (adjusted for any weights or clusters). A class "
     "that is not real follows chance "

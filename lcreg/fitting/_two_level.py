@@ -153,8 +153,8 @@ def fit_two_level(
     logit, params = mixture.membership, found.best.params
     gradient = gradient_at(mixture, params)
     boundary, empty = on_boundary(mixture, params, gradient), empty_classes(gradient)
-    clusters = groups_as_clusters(sample) if options.cov_type == "cluster" else None
     sandwiched = groups_as_clusters(sample) if options.cov_type in ("HC0", "cluster") else None
+    clusters = sandwiched if options.cov_type == "cluster" else None
     cautions = few_clusters(sandwiched) + confined_levels(sample, sandwiched)
     if error > ACCURATE:
         cautions += (

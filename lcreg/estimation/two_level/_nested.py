@@ -31,9 +31,9 @@ def _cycle_sums(
     odds = odds_of(logit.effects.offsets(logit.own(beta), nodes), dtype)
     log_own, log_odds = np.log(prior.exps[r])[:, :, None], np.log(odds[r])[..., None]
     odds[r] = 0
-    x, z = block.x.reshape(p, *block.x_weights.shape), nodes.values
+    z = nodes.values
     weights = np.concatenate([posterior[:, :, None], z * posterior[:, :, None]], 2, dtype=dtype)
-    omegas, nus = np.zeros((2, *weights.shape[:3], x.shape[2]), dtype)
+    omegas, nus = np.zeros((2, *weights.shape[:3], block.x_weights.shape[1]), dtype)
     node_omegas = np.empty_like(posterior)
     for some, rest in prior.normalizers(odds):
         half_z = np.subtract(log_own, np.log(rest, out=rest), out=rest)
