@@ -1,5 +1,6 @@
 """Latent class regression as a statsmodels model."""
 
+from .invariance import GroupComparison, compare_groups
 from .model import LCRegression
 from .multilevel import MultilevelLCRegression
 from .multilevel_results import MultilevelLCRegressionResults
@@ -22,6 +23,7 @@ __all__ = [
     "ClassComparison",
     "DistalOutcome",
     "GoodnessOfFit",
+    "GroupComparison",
     "GroupTest",
     "LCRegression",
     "LCRegressionResults",
@@ -30,5 +32,6 @@ __all__ = [
     "MultilevelLCRegressionResults",
     "Prediction",
     "compare_classes",
+    "compare_groups",
     "simulate",
 ]

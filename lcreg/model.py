@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import inspect
+from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from functools import cached_property
 from typing import Any, TypeVar
@@ -22,9 +23,13 @@ from .common._checks import (
     listed,
     refuse_others,
     require_covariance,
+    suggestion,
 )
 from .common._parallel import watched, workers
 from .data import _building
+from .data._constraining import constrained
+from .data._declaring import Declared
+from .data._embedding import from_item_probs
 from .data._missing_codes import MissingValues
 from .data._parameters import read_coefs, read_item_probs, read_params
 from .data._sample import Sample
@@ -97,6 +102,17 @@ class LCRegression(LikelihoodModel):
     known_class : array, Series or column name, optional
         Each row's class, from 1 to R, or missing where it is not known. The classes keep these
         numbers. If every row has one, there need be no indicators, and `endog` may be None.
+    families : {"nominal", "ordinal"} or dict
+        For all indicators, or by indicator; those left out are nominal. An ordinal one has an
+        adjacent-category logit with one location for each class, in the order of its numbers or of
+        its ordered Categorical.
+    direct_effects : dict, optional
+        By indicator, the right side of a formula whose terms act on it: ``{"q2": "sex"}`` alike in
+        all classes, and ``{"q3": "latent_class:sex"}`` in each its own way. It may use columns of
+        `exog`, and columns of `endog`, which are then not indicators.
+    associations : list of tuples, optional
+        Pairs of indicators that stay dependent within a class: ``("a", "b")`` alike in all
+        classes, and ``("a", "b", "latent_class")`` in each its own way. Pairs may overlap.
 
     Attributes
     ----------
@@ -127,12 +143,20 @@ class LCRegression(LikelihoodModel):
         sample_weights: Any = None,
         missing_values: Any = None,
         known_class: Any = None,
+        families: Any = "nominal",
+        direct_effects: Mapping[Any, str] | None = None,
+        associations: Any = None,
         **others: Any,
     ) -> None:
         refuse_others(LCRegression, others)
         n_classes = class_count(n_classes)
-        declared = MissingValues.read(missing_values)
-        reading = _building.Reading(missing, declared, freq_weights, sample_weights, known_class)
+        by_row, declared = (
+            (freq_weights, sample_weights, known_class),
+            Declared(families, direct_effects, associations),
+        )
+        reading = _building.Reading(
+            missing, MissingValues.read(missing_values), *by_row, declared=declared
+        )
         self._set_up(_building.from_arrays(endog, exog, reading), n_classes)
 
     @classmethod
@@ -149,6 +173,9 @@ class LCRegression(LikelihoodModel):
         sample_weights: Any = None,
         missing_values: Any = None,
         known_class: Any = None,
+        families: Any = "nominal",
+        direct_effects: Mapping[Any, str] | None = None,
+        associations: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         **others: Any,
     ) -> LCRegression:
@@ -169,6 +196,8 @@ class LCRegression(LikelihoodModel):
             The categorical answers.
         n_classes, missing, freq_weights, sample_weights, missing_values, known_class
             As for :class:`LCRegression`.
+        families, direct_effects, associations
+            Likewise. Direct effects may use any columns of `data`, as the formula does.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller's namespace, 1 that of
             its caller, and -1 none.
@@ -180,8 +209,13 @@ class LCRegression(LikelihoodModel):
         refuse_others(cls.from_formula, others)
         n_classes = class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
-        declared = MissingValues.read(missing_values)
-        reading = _building.Reading(missing, declared, freq_weights, sample_weights, known_class)
+        by_row, declared = (
+            (freq_weights, sample_weights, known_class),
+            Declared(families, direct_effects, associations, names),
+        )
+        reading = _building.Reading(
+            missing, MissingValues.read(missing_values), *by_row, declared=declared
+        )
         sample = _building.from_formula(formula, data, subset, indicators, names, reading)
         return cls._of(sample, n_classes)._seen_from(names)
 
@@ -198,7 +232,7 @@ class LCRegression(LikelihoodModel):
         return model
 
     def _set_up(self, sample: Sample, n_classes: int) -> None:
-        sample = sample.for_classes(n_classes)
+        sample = sample.under(None).for_classes(n_classes)
         self._sample, self.n_classes = sample, n_classes
         self._has_scores = True
         super().__init__(None)
@@ -210,6 +244,9 @@ class LCRegression(LikelihoodModel):
         if sample.known is not None:
             self._init_keys.append("known_class")
             self.known_class = np.where(sample.known.classes < 0, np.nan, sample.known.classes + 1)
+        arguments = sample.structure.arguments
+        self.families, self.direct_effects, self.associations = arguments.values()
+        self._init_keys += list(arguments) if sample.structure else []
         declared = sample.missing_values
         self.missing_values = deepcopy(declared.by_column or declared.everywhere) or None
         self.categories = {name: list(labels) for name, labels in sample.categories.items()}
@@ -241,7 +278,9 @@ class LCRegression(LikelihoodModel):
         """Build the flat parameter vector from two tables.
 
         The vector holds the coefficients of classes 2 to R, then for each class the log-odds
-        of every category against its indicator's first.
+        of every category against its indicator's first. Ordinal indicators follow, with the
+        intercepts and locations that come nearest to their log-odds. A model with direct effects
+        or associations is refused, as the tables do not determine them.
 
         Parameters
         ----------
@@ -258,8 +297,11 @@ class LCRegression(LikelihoodModel):
             same_classes = coefs.columns.is_unique and set(coefs) == set(item_probs)
             coefs = coefs[item_probs.columns] if same_classes else coefs
         beta = read_coefs(coefs, self._sample.design.names, self.n_classes)
-        pi = read_item_probs(item_probs, self._sample.categories, self.n_classes)
-        return self._sample.layout.pack(Params(beta, pi))
+        return self._packed(beta, item_probs)
+
+    def _packed(self, beta: Array, item_probs: Any) -> Array:
+        probs = read_item_probs(item_probs, self._sample.categories, self.n_classes)
+        return self._sample.layout.pack(Params(beta, from_item_probs(self._sample, probs)))
 
     def _estimates(self, params: Any) -> Params:
         return self._sample.layout.unpack(
@@ -274,12 +316,12 @@ class LCRegression(LikelihoodModel):
         return self._sample.layout.coordinates(self.n_classes)
 
     def _unwhitened(self, derivative: Array) -> Array:
-        """Carry the first axis of a derivative from the whitened design to the user's."""
+        """Carry the first axis of a derivative from the coordinates to the flat vector."""
         at, basis = self._coordinates, self._sample.by_row.membership.covariates.basis
         coefs = np.zeros((self.n_classes, len(basis), derivative.shape[1]))
         coefs[at.beta] = derivative[: at.n_coefs]
         derivative[: at.n_coefs] = (np.linalg.inv(basis).T @ coefs)[at.beta]
-        return derivative
+        return self._sample.layout.to_flat(derivative, self.n_classes)
 
     def _at(self, params: Any) -> tuple[Mixture, Params]:
         """Return the model and a flat vector, as the derivatives take them."""
@@ -313,8 +355,9 @@ class LCRegression(LikelihoodModel):
         """Return each row's weighted score, rows by parameters; they sum to :meth:`score`."""
         if not self._has_scores:
             raise ValueError(
-                "A stepwise fit, or one with a prior, does not set these scores to zero, so their "
-                "sandwich would be wrong. Refit with cov_type='HC0' or 'cluster'."
+                "A stepwise fit, or one with a prior or constraints, does not set these scores "
+                "to zero, so their sandwich would be wrong. Refit with cov_type='HC0' or "
+                "'cluster'."
             )
         return self._unwhitened(self._scores(params)).T
 
@@ -433,10 +476,14 @@ class LCRegression(LikelihoodModel):
             The classes are numbered from 1 by falling share, unless `known_class` numbers them.
         """
         refuse_others(self.fit, others)
-        sample = self._sample
-        options = read_options(
-            sample,
-            self.n_classes,
+        return self._fit_sample(
+            self._sample,
+            start_params=start_params,
+            callback=callback,
+            cov_kwds=cov_kwds,
+            rng=rng,
+            n_jobs=n_jobs,
+            disp=disp,
             method=method,
             n_starts=n_starts,
             accelerate=accelerate,
@@ -450,30 +497,81 @@ class LCRegression(LikelihoodModel):
             use_t=use_t,
             skip_hessian=skip_hessian,
         )
-        if start_params is not None and n_starts not in (None, 1):
-            raise ValueError("start_params makes a single run. Give it or n_starts, not both.")
-        start = None if start_params is None else self._whitened(start_params)
+
+    def fit_constrained(
+        self, constraints: Any = None, *, item_probs: Any = None, **fit_options: Any
+    ) -> LCRegressionResults:
+        """Fit under linear constraints, or with some item probabilities fixed.
+
+        The search tries the classes under every labelling, and keeps the numbers that the
+        constraints give them. ``params`` keeps all its entries, and ``k_params`` counts the free
+        ones.
+
+        Parameters
+        ----------
+        constraints : str, list of str, dict, array or tuple, optional
+            Equations in the names of ``params``, as for :meth:`LCRegressionResults.t_test`:
+            ``"class2.age = class3.age"``. Equal log-odds give equal probabilities:
+            ``"class1.B[2] = class1.C[2]"``. One equation is on membership or on the items, not
+            both.
+        item_probs : dict, optional
+            Probabilities of nominal indicators by (indicator, category, class), 0 and 1 included.
+        **fit_options
+            Options of :meth:`fit`, with one of the EM methods.
+
+        Returns
+        -------
+        LCRegressionResults
+        """
+        given = fit_defaults(self.fit_constrained, fit_options)
+        self._sample.require_data()
+        return self._fit_sample(
+            constrained(self._sample, self.n_classes, constraints, item_probs), **given
+        )
+
+    def _fit_sample(
+        self,
+        sample: Sample,
+        *,
+        start_params: Any,
+        callback: Callable[[Array], Any] | None,
+        cov_kwds: Any,
+        rng: Any,
+        n_jobs: int | None,
+        disp: bool | None,
+        **others: Any,
+    ) -> LCRegressionResults:
+        options, start = read_options(sample, self.n_classes, **others), None
+        if start_params is not None:
+            if options.n_starts not in (None, 1):
+                raise ValueError("start_params makes a single run. Give it or n_starts, not both.")
+            flat = read_params(start_params, self.data.param_names)
+            start = sample.by_row.whiten(sample.layout.unpack(flat, self.n_classes))
+            start = sample.by_row.allowed(start) if sample.structure.constraints else start
 
         def report(params: Params) -> None:
             callback(sample.layout.pack(sample.mixture.unwhiten(params)))  # type: ignore[misc]
 
         with workers(1 if callback else job_count(n_jobs), disp, "Fitting"):
-            fit = self._fitted(options, cov_kwds, generator(rng), start, callback and report)
+            fit = self._fitted(
+                sample, options, cov_kwds, generator(rng), start, callback and report
+            )
         fit.warn_of_problems()
         return self._wrapped(fit)
 
     def _fitted(
         self,
+        sample: Sample,
         options: Options,
         cov_kwds: Any,
         rng: np.random.Generator,
         start: Params | None,
         report: Callable[[Params], None] | None,
     ) -> Fit:
-        clusters = clusters_for(self._sample, options.cov_type, cov_kwds)
+        clusters = clusters_for(sample, options.cov_type, cov_kwds)
         with watched(report):
-            found = search_sample(self._sample, self.n_classes, options, rng, start)
-        return finish(self._sample, options, clusters, found)
+            found = search_sample(sample, self.n_classes, options, rng, start)
+        return finish(sample, options, clusters, found)
 
     def fit_stepwise(
         self,
@@ -553,6 +651,22 @@ class LCRegression(LikelihoodModel):
         fit.warn_of_problems()
         model = self if fit.sample is sample else self._of(fit.sample, n_classes)
         return LCRegressionResults(model, fit)
+
+
+def fit_defaults(
+    function: Callable[..., Any], given: dict[str, Any], *refused: str
+) -> dict[str, Any]:
+    """Check the options of `fit` that a function was given, and add the defaults of the others."""
+    known = inspect.signature(LCRegression.fit).parameters
+    defaults = {k: x.default for k, x in known.items() if k not in ("self", "others", *refused)}
+    own = [k for k, x in inspect.signature(function).parameters.items() if x.kind is x.KEYWORD_ONLY]
+    for name in given.keys() - defaults.keys():
+        raise TypeError(
+            f"{function.__name__} has no option {name!r}.{suggestion(name, [*defaults, *own])}"
+        )
+    return {
+        name: x for name, x in (defaults | given).items() if name != "full_output"
+    }  # it is idle
 
 
 def _count(value: float) -> int | float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +15,9 @@ from .common._arrays import Array, distinct
 from .common._checks import UnsupportedError, class_count, refuse_others
 from .common._parallel import watched
 from .data import _building
+from .data._declaring import Declared
 from .data._missing_codes import MissingValues
-from .data._parameters import read_coefs, read_effects, read_item_probs
+from .data._parameters import read_coefs, read_effects
 from .data._sample import Sample
 from .estimation._options import Options
 from .estimation._params import Params
@@ -33,7 +34,13 @@ __all__ = ["MultilevelLCRegression"]
 
 
 def _reading(
-    groups: Any, missing: str, missing_values: Any, freq_weights: Any, known: Any, others: Any
+    groups: Any,
+    missing: str,
+    missing_values: Any,
+    freq_weights: Any,
+    known: Any,
+    declared: Declared,
+    others: Any,
 ) -> _building.Reading:
     if others.pop("sample_weights", None) is not None:
         raise UnsupportedError(
@@ -42,8 +49,8 @@ def _reading(
         )
     if groups is None:
         raise TypeError("groups is needed: a column name, a Series or an array.")
-    declared = MissingValues.read(missing_values)
-    return _building.Reading(missing, declared, freq_weights, None, known, groups)
+    codes = MissingValues.read(missing_values)
+    return _building.Reading(missing, codes, freq_weights, None, known, groups, declared)
 
 
 def _with_effects(sample: Sample, re_cov: Any, n_group_classes: Any) -> Sample:
@@ -79,7 +86,7 @@ class MultilevelLCRegression(LCRegression):
     n_group_classes : int, optional
         In place of Gaussian effects, so many latent classes of groups, each with its own
         intercepts.
-    missing, missing_values, known_class
+    missing, missing_values, known_class, families, direct_effects, associations
         As for :class:`LCRegression`. A missing group is an error, unless ``missing="drop"``.
     freq_weights : array, Series or column name, optional
         How many respondents of its group each row stands for.
@@ -105,9 +112,15 @@ class MultilevelLCRegression(LCRegression):
         freq_weights: Any = None,
         missing_values: Any = None,
         known_class: Any = None,
+        families: Any = "nominal",
+        direct_effects: Mapping[Any, str] | None = None,
+        associations: Any = None,
         **others: Any,
     ) -> None:
-        reading = _reading(groups, missing, missing_values, freq_weights, known_class, others)
+        declared = Declared(families, direct_effects, associations)
+        reading = _reading(
+            groups, missing, missing_values, freq_weights, known_class, declared, others
+        )
         refuse_others(MultilevelLCRegression, others)
         n_classes, sample = class_count(n_classes), _building.from_arrays(endog, exog, reading)
         self._set_up(_with_effects(sample, re_cov, n_group_classes), n_classes)
@@ -128,6 +141,9 @@ class MultilevelLCRegression(LCRegression):
         freq_weights: Any = None,
         missing_values: Any = None,
         known_class: Any = None,
+        families: Any = "nominal",
+        direct_effects: Mapping[Any, str] | None = None,
+        associations: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
         **others: Any,
     ) -> MultilevelLCRegression:
@@ -135,7 +151,7 @@ class MultilevelLCRegression(LCRegression):
 
         Parameters
         ----------
-        formula, data, subset, indicators, eval_env
+        formula, data, subset, indicators, families, direct_effects, associations, eval_env
             As for :meth:`LCRegression.from_formula`.
         groups, n_classes, re_cov, n_group_classes, missing, freq_weights, missing_values
             As for :class:`MultilevelLCRegression`.
@@ -147,10 +163,13 @@ class MultilevelLCRegression(LCRegression):
         -------
         MultilevelLCRegression
         """
-        reading = _reading(groups, missing, missing_values, freq_weights, known_class, others)
+        names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
+        declared = Declared(families, direct_effects, associations, names)
+        reading = _reading(
+            groups, missing, missing_values, freq_weights, known_class, declared, others
+        )
         refuse_others(cls.from_formula, others)
         n_classes = class_count(n_classes)
-        names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
         sample = _building.from_formula(formula, data, subset, indicators, names, reading)
         return cls._of(_with_effects(sample, re_cov, n_group_classes), n_classes)._seen_from(names)
 
@@ -184,13 +203,14 @@ class MultilevelLCRegression(LCRegression):
 
     def _fitted(
         self,
+        sample: Sample,
         options: Options,
         cov_kwds: Any,
         rng: np.random.Generator,
         start: Params | None,
         report: Callable[[Params], None] | None,
     ) -> Fit:
-        check_two_level_options(self._sample, options, cov_kwds)
+        check_two_level_options(sample, options, cov_kwds)
 
         def report_own(params: Params) -> None:
             mixture = two_level(self._sample.mixture)
@@ -198,7 +218,7 @@ class MultilevelLCRegression(LCRegression):
                 report(mixture.canonical(params))
 
         with watched(report and report_own):
-            return fit_two_level(self._sample, self.n_classes, options, rng, start)
+            return fit_two_level(sample, self.n_classes, options, rng, start)
 
     def pack_params(
         self,
@@ -231,7 +251,7 @@ class MultilevelLCRegression(LCRegression):
         sample, n = self._sample, self.n_classes
         own = read_effects(sample.grouped_logit.effects, n, cov_re, group_shifts, group_shares)
         beta = np.hstack([read_coefs(coefs, sample.design.names, n), own])
-        return sample.layout.pack(Params(beta, read_item_probs(item_probs, sample.categories, n)))
+        return self._packed(beta, item_probs)
 
     def _at(self, params: Any) -> tuple[TwoLevel, Params]:
         theta = self._whitened(params)

@@ -28,12 +28,14 @@ from .analyses._hypotheses import (
     wald_test_terms,
 )
 from .analyses._marginal_effects import MarginalEffects, marginal_effects, probability_curve
+from .analyses._modification import modification_indices
 from .analyses._prediction import Prediction, get_prediction, predict
 from .analyses._residuals import bivariate_residuals, pattern_counts
 from .analyses._simulation import simulate_fit
 from .common._arrays import Array
 from .common._checks import UnavailableError, generator, one_of, refuse_others
 from .data._parameters import class_index
+from .fitting._items import items_given, items_of
 from .fitting._record import Fit
 from .fitting._spare_class import has_spare_class
 from .fitting._statistics import criteria_of, design_effect, figure, penalty, statistics_of
@@ -50,6 +52,7 @@ from .report._frames import (
     share_frame,
 )
 from .report._notes import error_note
+from .report._structure import location_table, term_table
 from .report._summary import summarize, with_frames
 from .report._tables import Summary
 from .saving import _files
@@ -107,7 +110,7 @@ class LCRegressionResults(LikelihoodModelResults):
     model : LCRegression
         The model.
     n_classes, nobs, k_params : int
-        The numbers of classes, rows used and parameters.
+        The numbers of classes, rows used and free parameters.
     cov_type : str
         The kind of standard errors.
     df_resid_inference : float
@@ -130,8 +133,8 @@ class LCRegressionResults(LikelihoodModelResults):
         self._classes = class_index(fit.n_classes)
         self.scale, self.df_resid_inference = 1.0, fit.residual_df
         self.method, self.converged = fit.options.method, fit.trace.converged
-        self.n_classes, self.nobs, self.k_params = model.n_classes, model.nobs, model.k_params
-        self.df_model, self.df_resid = model.df_model, model.df_resid
+        self.n_classes, self.nobs, self.k_params = model.n_classes, model.nobs, fit.k_params
+        self.df_model, self.df_resid = self.k_params, self.nobs - self.k_params
         self.cov_type, self.cov_kwds = fit.options.cov_type, {"description": error_note(fit)}
         self.mle_settings = {"optimizer": fit.options.method, **asdict(fit.options)}
         self.mle_retvals = {
@@ -167,7 +170,10 @@ class LCRegressionResults(LikelihoodModelResults):
         model.freq_weights = (
             np.ones(len(groups)) if groups else self._fit.sample.weights.respondents
         )
-        model._has_scores = self._fit.step1 is None and not self._fit.options.has_prior
+        fit = self._fit
+        model._has_scores = not (
+            fit.step1 or fit.options.has_prior or fit.sample.structure.constraints
+        )
         return type(self)(model, self._fit)
 
     def _of(self, fit: Fit) -> LCRegressionResults:
@@ -188,17 +194,60 @@ class LCRegressionResults(LikelihoodModelResults):
 
     @_table
     def item_probs(self) -> pd.DataFrame:
-        """Probabilities of the answers: (indicator, category) by classes."""
-        return item_table(self._fit.sample, self._fit.estimates.pi)
+        """Probabilities of the answers: (indicator, category) by classes.
+
+        With direct effects, a class's are averaged over its own members: over the rows used, each
+        weighted by its probability of that class given the covariates.
+        """
+        return item_table(self._fit.sample, items_of(self._fit)[0])
 
     @_table
     def item_probs_se(self) -> pd.DataFrame:
         """Standard errors of :attr:`item_probs`; NaN on the boundary."""
-        return item_table(self._fit.sample, self._fit.item_errors)
+        return item_table(self._fit.sample, items_of(self._fit)[1])
 
     def item_probs_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``ci_lower`` and ``ci_upper`` by (indicator, category, class), inside [0, 1]."""
         return item_frame(self._fit, alpha)[["ci_lower", "ci_upper"]]
+
+    def item_probs_at(self, values: Any, *, se: bool = False) -> pd.DataFrame:
+        """Return :attr:`item_probs` at given covariates of the direct effects.
+
+        Parameters
+        ----------
+        values : dict, Series or one-row DataFrame
+            A value for each of these covariates, such as ``{"sex": "f"}``.
+        se : bool
+            Return the standard errors instead.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return item_table(self._fit.sample, items_given(self._fit, values)[int(se)])
+
+    @_table
+    def item_locations(self) -> pd.DataFrame:
+        """Ordinal indicators by classes: the log-odds of each next category, against class 1."""
+        return location_table(self._fit, self._fit.flat, 0.0)
+
+    @_table
+    def item_locations_se(self) -> pd.DataFrame:
+        """Standard errors of :attr:`item_locations`; NaN for class 1."""
+        return location_table(self._fit, self._fit.flat_errors, np.nan)
+
+    @_table
+    def direct_effects(self) -> pd.DataFrame:
+        """``coef``, ``se``, ``pvalue``, ``ci_lower``, ``ci_upper`` (95%) by name in `params`.
+
+        Each is on the log-odds of a category against the first or, if ordinal, the one before.
+        """
+        return term_table(self._fit, "direct")
+
+    @_table
+    def associations(self) -> pd.DataFrame:
+        """Log odds ratios within the classes, laid out as :attr:`direct_effects`."""
+        return term_table(self._fit, "association")
 
     @_table
     def class_shares(self) -> pd.Series:
@@ -437,7 +486,10 @@ class LCRegressionResults(LikelihoodModelResults):
         )
 
     def compare_lr_test(self, restricted: LCRegressionResults) -> tuple[float, float, int]:
-        """Test this fit against one with fewer covariates, on the same rows and classes.
+        """Test this fit against a nested one, on the same rows and with as many classes.
+
+        That one may have fewer covariates, direct effects or associations, more constraints, or
+        ordinal indicators in place of nominal ones.
 
         Returns
         -------
@@ -659,6 +711,31 @@ class LCRegressionResults(LikelihoodModelResults):
         replicates = Replicates.read(n_boot, rng, n_jobs, disp, n_kept=pairs)
         return bivariate_residuals(self._fit, replicates)
 
+    def modification_indices(
+        self, variables: Any = None, *, by_class: bool = False
+    ) -> pd.DataFrame:
+        """Test each direct effect and association that the model lacks, without refitting.
+
+        Each score statistic is about the likelihood ratio that adding it alone would give.
+
+        Parameters
+        ----------
+        variables : list, optional
+            The terms or columns whose direct effects to test; ``"C(name)"`` takes numbers for
+            categories. By default the terms of the formula and of any direct effects.
+        by_class : bool
+            Test effects and associations that each class has its own way.
+
+        Returns
+        -------
+        DataFrame
+            ``statistic``, ``df``, ``pvalue`` and ``kind`` by (indicator, with), largest first.
+            Under sampling weights or clusters the p-value allows for them. What could not be
+            identified, or would exceed a limit, gets NaN. Indicators with fixed probabilities are
+            left out.
+        """
+        return modification_indices(self._fit, variables, by_class)
+
     def pattern_counts(self) -> pd.DataFrame:
         """Return ``observed``, ``expected``, ``residual`` for each complete pattern seen."""
         return pattern_counts(self._fit)
@@ -789,9 +866,8 @@ class LCRegressionResults(LikelihoodModelResults):
         self._fit.sample.require_indicators("plot_profiles")
         probs, categories = self.item_probs, self._fit.sample.categories
         limits = self.item_probs_conf_int(alpha).to_numpy().T.reshape(2, *probs.shape)
-        return _plots.profiles(
-            categories, probs, limits, self.class_shares, indicators, category, ax, fig
-        )
+        shown = _plots.shown_categories(categories, indicators, category)
+        return _plots.profiles(categories, shown, probs, limits, self.class_shares, ax, fig)
 
     def plot_class_probs(
         self,
@@ -864,7 +940,7 @@ class LCRegressionResults(LikelihoodModelResults):
 
     def _without_rows(self) -> LCRegressionResults:
         for fit in filter(None, (self._fit, self._fit.step1)):
-            for needs_rows in (design_effect, has_spare_class, table_null):
+            for needs_rows in (design_effect, has_spare_class, table_null, items_of):
                 needs_rows(fit)
         return self._of(self._fit.without_rows())
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .analyses._class_tests import bootstrap_ratios, vuong_weights
 from .common._arrays import Array
-from .common._checks import class_count, generator, one_of, suggestion, warn
+from .common._checks import class_count, generator, one_of, warn
 from .common._parallel import doing, spread, workers
 from .data._sample import Sample
 from .data._weights import Clusters
@@ -27,7 +26,7 @@ from .fitting._statistics import CRITERIA, criteria_of, figure, statistics_of
 from .fitting._two_level import check_two_level_options, fit_two_level
 from .inference._distributions import weighted_chi2_sf
 from .inference._parametric import Replicates, bootstrap_pvalue, require_drawable_sample
-from .model import LCRegression
+from .model import LCRegression, fit_defaults
 from .report import _plots
 from .report._comparison import summarize_comparison
 from .report._notes import replication, sample_notes, unassigned_note
@@ -165,23 +164,6 @@ def _evidence(bic: pd.Series) -> pd.DataFrame:
     return pd.DataFrame({"bayes_factor": factors, "model_prob": weights / weights.sum()})
 
 
-def _read_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Return `fit`'s options with their defaults."""
-    known = inspect.signature(LCRegression.fit).parameters
-    defaults = {
-        name: x.default
-        for name, x in known.items()
-        if name not in ("self", "start_params", "full_output", "callback", "others")
-    }
-    options.pop("full_output", None)  # it has no effect
-    own = "n_boot", "full_search"
-    for name in options.keys() - defaults.keys():
-        raise TypeError(
-            f"compare_classes has no option {name!r}.{suggestion(name, [*defaults, *own])}"
-        )
-    return {**defaults, **options}
-
-
 def _fit_all(
     model: LCRegression, counts: list[int], fit_with: Callable[[int, Fit | None], Fit]
 ) -> tuple[dict[int, LCRegressionResults], dict[int, str]]:
@@ -264,7 +246,10 @@ def compare_classes(
         raise ValueError("n_classes is empty. List the numbers of classes, as range(1, 7) does.")
     if not isinstance(full_search, bool | np.bool_):
         raise ValueError(f"full_search must be True or False, not {full_search!r}.")
-    sample, given = model._sample.as_coded(), _read_options(fit_options)
+    sample, given = (
+        model._sample.as_coded(),
+        fit_defaults(compare_classes, fit_options, "start_params", "callback"),
+    )
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     for n in counts:
         sample.for_classes(n)

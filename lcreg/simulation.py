@@ -14,6 +14,7 @@ from .common._checks import generator, require_drawable, whole_number
 from .data._covariates import as_numbers, check_finite
 from .data._frames import as_frame, column_of
 from .data._parameters import read_item_probs
+from .measurement._nominal import Nominal
 
 __all__ = ["simulate"]
 
@@ -108,4 +109,5 @@ def simulate(
         )
         check_finite(design, list(map(str, names)))
         nu = softmax(design @ values, axis=1)
-    return simulated_frame(categories, nu, probs, frame, generator(rng))
+    family = Nominal.of(categories, np.empty(0), np.empty(0))
+    return simulated_frame(categories, nu, family, probs, frame, generator(rng))

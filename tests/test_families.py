@@ -1,7 +1,6 @@
 """The fitting code knows no family: it fits one that exists only here."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import pytest
@@ -14,6 +13,7 @@ from lcreg import LCRegression
 from lcreg.analyses._bootstrap import _resample
 from lcreg.data._sample import Sample
 from lcreg.estimation._options import Options
+from lcreg.fitting._items import items_of
 from lcreg.fitting._one_step import finish, search_sample
 from lcreg.measurement._family import Family
 from lcreg.report._summary import summarize
@@ -31,11 +31,11 @@ class Poisson(Family):
     def natural(self, pi):
         return np.concatenate([np.log(pi), -pi, -np.ones((*pi.shape[:-1], 1))], axis=-1)
 
-    def m_step(self, statistics, floor=0):
+    def m_step(self, statistics, floor=0, pi=None):
         counts, answers = np.split(statistics[..., :-1], 2, axis=-1)
         return self.normalize(counts / answers, floor)
 
-    def draw(self, pi, classes, rng):
+    def draw(self, pi, classes, rng, rows=None):
         return rng.poisson(pi[classes]).T
 
     def free(self, n_classes, near=None):
@@ -51,7 +51,7 @@ class Poisson(Family):
     def information(self, pi, statistics, index):
         return np.diag(self.gradient(pi, statistics)[1][index])
 
-    def jacobian(self, pi):
+    def jacobian(self, pi, weights=None):
         return sparse.diags(pi.ravel())
 
     @property
@@ -60,9 +60,8 @@ class Poisson(Family):
 
 
 class Counts(Sample):
-    @cached_property
-    def _measurement(self):
-        return Poisson(indicators=list("abcd"), y=self.codes, weights=self.weights.scaled)
+    def answers(self, codes, z, weights=None):
+        return Poisson(indicators=list("abcd"), y=codes, weights=weights if codes.size else z[0])
 
 
 RATES = np.array([[0.5, 1, 4, 6], [3, 5, 1, 0.7]])
@@ -89,7 +88,7 @@ def test_the_search_finds_its_maximum(fit):
     assert fit.llf == pytest.approx(loglikeobs(fit.flat, fit.sample).sum())
     scores = approx_fprime(fit.flat, loglikeobs, args=(fit.sample,), centered=True)
     assert_allclose(scores.sum(axis=0), 0, atol=1e-5)
-    assert (abs(fit.estimates.pi - RATES) < 3.5 * fit.item_errors).all()
+    assert (abs(fit.estimates.pi - RATES) < 3.5 * items_of(fit)[1]).all()
 
 
 def test_its_errors_are_those_of_the_numerical_hessian(fit):
@@ -98,12 +97,12 @@ def test_its_errors_are_those_of_the_numerical_hessian(fit):
 
 
 def test_the_bootstrap_agrees_with_them(fit):
-    rates = [params.pi for params, _ in _resample(fit, None, 2, np.arange(60))]
-    assert_allclose(np.std(rates, axis=0), fit.item_errors, rtol=0.35)
+    rates = [own.probs for own in _resample(fit, None, 2, np.arange(60))]
+    assert_allclose(np.std(rates, axis=0), items_of(fit)[1], rtol=0.35)
 
 
 def test_the_summary_prints_its_table(fit):
     text = str(summarize(fit, 0.05, None, None, None))
     assert "Item rates" in text
-    assert f"{fit.estimates.pi[1, 2]:.3f} ({fit.item_errors[1, 2]:.3f})" in text
+    assert f"{fit.estimates.pi[1, 2]:.3f} ({items_of(fit)[1, 1, 2]:.3f})" in text
     assert fit.names[-1] == "class2.d[rate]"

@@ -23,6 +23,7 @@ LAYERS = [
 ]
 PUBLIC = {
     "__init__",
+    "invariance",
     "model",
     "multilevel",
     "multilevel_results",
@@ -88,8 +89,11 @@ def test_only_the_sample_and_what_is_about_categories_name_a_family():
     users = {name for name, used in imports().items() if any(map(is_family, used))}
     assert {name.removeprefix("lcreg.") for name in users if not is_family(name)} == {
         "data._sample",
+        "data._structure",
+        "data._embedding",
         "data._parameters",
-        "inference._patterns",
         "analyses._goodness_of_fit",
-        "analyses._simulation",
+        "analyses._modification",
+        "analyses._residuals",
+        "simulation",
     }

@@ -161,7 +161,7 @@ def test_editing_a_table_leaves_the_fit(make):
     res = make().fit(n_starts=2)
     before, posterior = str(res.summary()), res.posterior.copy()
     for name in dir(res):
-        if isinstance(found := getattr(res, name, None), pd.Series | pd.DataFrame):
+        if isinstance(found := getattr(res, name, None), pd.Series | pd.DataFrame) and len(found):
             found.iloc[0] = found.iloc[-1]
             found.index = found.index[::-1]
     found = res.item_probs

@@ -18,12 +18,14 @@ from ..data._parameters import category_index, class_index
 from ..data._weights import Clusters
 from ..estimation._boundary import EMPTY_CLASS
 from ..estimation._bundle import best_of_each, bundled
+from ..estimation._labelling import matched_in_levels
 from ..estimation._loop import Run
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Params
 from ..estimation._polish import polish
 from ..estimation._starts import random_starts
+from ..fitting._items import items_of
 from ..fitting._record import Fit
 from ..fitting._statistics import statistics_of
 from ..fitting._two_level import groups_as_clusters, require_own_groups
@@ -38,7 +40,8 @@ from ..membership._logit import Logit
 from ..membership._separation import drawn_in, marked_coefs
 from ..report._frames import coef_error_table, item_table, share_errors
 from ..report._tables import Panel, Summary, number
-from ._group_bootstrap import Estimate, resample_groups, tabulate_effects
+from ._group_bootstrap import resample_groups, tabulate_effects
+from ._replicate import Estimate
 
 _SHOWN = {  # by the summary: each table's title, and how its rows are labelled
     "coefs": ("membership coefficients", "class{0[0]}.{0[1]}"),
@@ -185,7 +188,8 @@ def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimat
         return "no convergence"
     if logit.shares(run.params.beta).min() * mixture.total < EMPTY_CLASS:
         return "an empty class"
-    beta, pi = params = mixture.matched(run.params, original)
+    params = mixture.matched(run.params, original)
+    beta, pi = params = matched_in_levels(mixture, params, original.pi)
     if plan.later is not None:
         logit = plan.later.reweighted(plan.later.weights * factor[plan.link])
         link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
@@ -197,8 +201,8 @@ def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimat
             return "the later step could not be estimated"
         if not solution.converged:
             return "no convergence"
-        beta = solution.beta
-    return Params(marked_coefs(logit, beta), pi), logit.shares(beta)
+        beta, mixture = solution.beta, Mixture(logit, rows.measurement.take(link, logit.weights))
+    return Estimate.of(mixture, Params(beta, pi), marked_coefs(logit, beta))
 
 
 def _resample(
@@ -253,8 +257,10 @@ def _add_shortfall(fit: Fit, replicates: list[Array], seeds: Array) -> None:
     lacking = shortfall(np.atleast_2d(np.cov(finite, rowvar=False)), posterior, of_prior)
     rng = np.random.default_rng(seeds)
     for coefs in replicates:
-        noise = lacking @ rng.normal(size=lacking.shape[1])
-        coefs += logit.unwhiten(logit.unpack(noise, fit.n_classes))
+        noise = logit.unpack(lacking @ rng.normal(size=lacking.shape[1]), fit.n_classes)
+        coefs += logit.unwhiten(
+            logit.against_first(logit.space.along(noise)) if logit.space else noise
+        )
 
 
 def _count_failures(done: list[Estimate | str]) -> dict[str, int]:
@@ -280,7 +286,10 @@ def _tabulate(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
         "class_shares": classes,
     }
     p = len(sample.design.names)
-    flat = [(sample.layout.pack(x), x.beta[1:, :p].ravel(), x.pi.ravel(), s) for x, s in estimates]
+    flat = [
+        (x.flat(sample.layout), x.params.beta[1:, :p].ravel(), x.probs.ravel(), x.shares)
+        for x in estimates
+    ]
     tables = {
         key: pd.DataFrame(np.array(x), columns=index)
         for (key, index), x in zip(indexes.items(), zip(*flat, strict=True), strict=True)
@@ -303,14 +312,15 @@ def _withhold_coefs(fit: Fit, replicates: dict[str, pd.DataFrame]) -> None:
         )
     params.iloc[:, fit.coef_places[separated | undrawn]] = np.nan
     replicates["coefs"].iloc[:, np.flatnonzero(separated | undrawn)] = np.nan
-    if (run_off := np.isinf(params)).any(axis=None):
+    of_beta = params.iloc[:, : fit.sample.layout.membership.free(fit.n_classes).sum()]
+    if (run_off := np.isinf(of_beta)).any(axis=None):
         remedy = "" if fit.options.coef_prior else " coef_prior=2.5 keeps them finite."
         cause = "a covariate"
         if fit.sample.groups and fit.sample.groups.n_group_classes:
             cause, remedy = "a group class or a covariate", ""
         warn(
             f"In {run_off.any(axis=1).sum()} of {len(params)} bootstrap replicates {cause} "
-            f"separates the classes, so {listed(params.columns[run_off.any()])} get no standard "
+            f"separates the classes, so {listed(of_beta.columns[run_off.any()])} get no standard "
             "error, and their intervals may be unbounded. The other estimates keep "
             f"theirs.{remedy}",
             ConvergenceWarning,
@@ -322,7 +332,7 @@ def _withhold_unidentified(fit: Fit, replicates: dict[str, pd.DataFrame]) -> Non
     errors = {
         "params": fit.flat_errors,
         "coefs": fit.flat_errors[fit.coef_places],
-        "item_probs": fit.item_errors.ravel(),
+        "item_probs": items_of(fit)[1].ravel(),
         "class_shares": share_errors(fit),
     }
     for key, own in errors.items():
@@ -353,8 +363,10 @@ def bootstrap(
             done = resample_groups(fit, n_starts, options.seeds)
     failures, good = _count_failures(done), [one for one in done if not isinstance(one, str)]
     if fit.options.coef_prior:
-        _add_shortfall(fit, [params.beta for params, _ in good], options.seeds)
-    tables = _tabulate(fit, [(fit.estimates, shares), *good])
+        _add_shortfall(fit, [x.params.beta for x in good], options.seeds)
+    tables = _tabulate(
+        fit, [Estimate(fit.estimates, shares, items_of(fit)[0], np.zeros(0, bool)), *good]
+    )
     replicates = {key: table.iloc[1:].reset_index(drop=True) for key, table in tables.items()}
 
     for problem in fit.problems:
@@ -371,10 +383,14 @@ def bootstrap(
     replicates["item_probs"].loc[:, unseen.to_numpy()] = np.nan
 
     errors = {key: _spread(table) for key, table in replicates.items()}
-    at_zero = np.r_[np.zeros(fit.estimates.beta.size), unseen | (probs.min() < 1e-6)]
+    if sample.structure.constraints:  # what they fix has no error
+        errors = {key: own.mask(own < 1e-10) for key, own in errors.items()}
+    if not sample.layout.measurement.restricted.any():
+        at_zero = np.r_[np.zeros(fit.estimates.beta.size), unseen | (probs.min() < 1e-6)]
+        errors["params"] = errors["params"].mask(abs(fit.flat_jacobian) @ at_zero > 0)
     unit = "clusters" if fit.groups is None else "groups"
     return Bootstrap(
-        errors["params"].mask(abs(fit.flat_jacobian) @ at_zero > 0),
+        errors["params"],
         coef_error_table(sample, n, errors["coefs"].to_numpy()),
         item_table(sample, errors["item_probs"].to_numpy().reshape(n, -1)),
         errors["class_shares"],

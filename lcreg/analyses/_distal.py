@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array
-from ..common._checks import MAX_CATEGORIES, listed, one_of, warn
+from ..common._checks import MAX_CATEGORIES, UnsupportedError, listed, one_of, warn
 from ..common._parallel import workers
 from ..data._covariates import as_numbers, check_levels, present, read_covariate, stray_text
-from ..data._frames import find_header
+from ..data._frames import find_header, header_key
 from ..data._labels import Coded, code, warn_of_twins
 from ..data._missing_codes import MissingValues
 from ..data._parameters import class_index
@@ -28,7 +28,7 @@ from ..inference._distributions import corrected_interval, critical_value, joint
 from ..inference._missingness import gaps_follow
 from ..inference._survey import design_df, few_clusters, score_variance
 from ..report._frames import interval_frame
-from ..report._notes import design_note
+from ..report._notes import ASSIGNED_BY_OTHERS, design_note
 from ..report._tables import Panel, Summary, class_panels, count, number, with_error
 
 
@@ -162,6 +162,11 @@ def _read(
         raise ValueError(
             f"{name!r} is an indicator, so it has shaped the classes. Read item_probs."
         )
+    if any(header_key(x) == header_key(name) for x in sample.structure.variables):
+        raise UnsupportedError(
+            f"distal is not available for {name!r}, which has a direct effect on the answers. Make "
+            "it a covariate of membership."
+        )
     declared = sample.missing_values
     if missing_values is not None:
         by_column = isinstance(missing_values, Mapping)
@@ -289,6 +294,7 @@ def distal(
         *cautions,
         f"BCH-corrected, with {assignment} assignment. Standard errors are {kind}, and allow for "
         "the uncertainty of the classes.",
+        *[ASSIGNED_BY_OTHERS] * bool(sample.structure.effects),
         *design_note(df),
         f"{count(used)} rows used; {count(lost)} dropped for a missing outcome.",
     )

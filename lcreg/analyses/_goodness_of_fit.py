@@ -13,17 +13,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import linalg, special, stats
 
-from ..common._arrays import Array, safe_log
+from ..common._arrays import Array
 from ..common._checks import warn
+from ..estimation._mixture import Mixture
 from ..fitting._record import Fit, TableNull
 from ..fitting._statistics import figure, statistics_of
 from ..inference._distributions import weighted_chi2_sf
 from ..inference._missingness import gaps_follow_answers
 from ..inference._parametric import Replicates
-from ..inference._patterns import table_fit
+from ..inference._patterns import strata_of, table_fit
 from ..inference._rank import blind_directions
+from ..measurement._family import Family
 from ..measurement._nominal import Items
 from ..membership._gradients import average_probs
 from ..report._notes import is_sparse, table_notes
@@ -81,10 +83,11 @@ def _identified_params(fit: Fit) -> int:
     return fit.k_params - blind.shape[1]
 
 
-def _all_patterns(items: Items) -> Array:
-    """Return the one-hot answers (C, cells) of every possible pattern."""
+def _all_patterns(mixture: Mixture, items: Items, row: int = 0) -> Family:
+    """Return every possible pattern of answers, with the covariates of one row."""
     before = np.cumprod(items.sizes) // items.sizes
-    return items.one_hot(np.arange(items.sizes.prod()) // before[:, None] % items.sizes[:, None])
+    y = np.arange(items.sizes.prod()) // before[:, None] % items.sizes[:, None]
+    return mixture.measurement.on(np.full(y.shape[1], row), y.astype(mixture.measurement.y.dtype))
 
 
 def _small_counts(expected: Array) -> dict[str, Any]:
@@ -112,21 +115,26 @@ def _weights(fit: Fit) -> tuple[Array, Array]:
     mixture, (beta, pi), bread = fit.sample.mixture, fit.params, fit.inverse_information
     membership, at = mixture.membership, bread.at
     complete = mixture.weights * mixture.measurement.answered().all(axis=0)
-    rows, nu = np.bincount(membership.group, complete), membership.probs(beta)
-    shares, by_coefs = average_probs(beta, membership.covariates.x.T, rows)
-
-    answers = _all_patterns(fit.sample.items)
-    chance = np.exp(safe_log(pi) @ answers)  # (R, cells)
-    by_beta = by_coefs[:, at.beta[0], at.beta[1]].T @ chance
-    by_pi = (answers[at.pi[1]] - pi[at.pi][:, None]) * (shares[:, None] * chance)[at.pi[0]]
+    nu, total = membership.probs(beta), complete.sum()
+    chances, squares, expected, by_params = [], [], 0.0, 0.0
+    for row, sparse_rows in zip(*strata_of(mixture, complete), strict=True):
+        if not (rows := sparse_rows.toarray()[0]).any():
+            continue
+        shares, by_coefs = average_probs(beta, membership.covariates.x.T, rows)
+        answers = _all_patterns(mixture, fit.sample.items, row)
+        chance = np.exp(answers.log_density(pi, slice(None)))  # (R, cells)
+        by_beta = by_coefs[:, at.beta[0], at.beta[1]].T @ chance
+        by_pi = answers.scores(pi, at.pi, slice(None), float) * (shares[:, None] * chance)[at.pi[0]]
+        by_params += np.vstack([by_beta, by_pi]) * rows.sum() / total
+        expected += rows.sum() * shares @ chance
+        chances.append(chance)
+        squares.append((nu * rows) @ nu.T / total)
 
     # The counts are a sum of multinomials, and the estimates take up part of their variance.
-    factor = np.vstack([chance, by_beta, by_pi]) / np.sqrt(np.maximum(shares @ chance, 1e-300))
-    n, middle = len(pi), np.zeros((len(factor), len(factor)))
-    middle[:n, :n] = (nu * rows) @ nu.T / rows.sum()
-    middle[n:, n:] = bread.matrix * rows.sum()
+    factor = np.vstack([*chances, by_params]) / np.sqrt(np.maximum(expected / total, 1e-300))
+    middle = linalg.block_diag(*squares, bread.matrix * total)
     triangle: Any = np.linalg.qr(factor.T, mode="r")
-    return 1 - np.linalg.eigvalsh(triangle @ middle @ triangle.T), rows.sum() * shares @ chance
+    return 1 - np.linalg.eigvalsh(triangle @ middle @ triangle.T), np.asarray(expected)
 
 
 def _table_null(fit: Fit) -> TableNull:
@@ -135,11 +143,13 @@ def _table_null(fit: Fit) -> TableNull:
     cells, answered = sample.layout.measurement.n_patterns, (sample.codes >= 0).all(axis=0)
     if not sample.categories or sample.groups:
         return TableNull(np.nan)
-    if answered.all() and not ((sample.has_covariates or sample.known) and fit.n_classes > 1):
+    conditional = (sample.has_covariates or sample.known) and fit.n_classes > 1
+    if answered.all() and not (conditional or sample.structure.effects):
         df = cells - 1 - _identified_params(fit) if cells < 1e300 else np.inf
         if not 0 < df < cells <= min(sample.nobs / 5, _MOST_NUMBERS / sample.items.width):
             return TableNull(float(max(df, 0)))
-        chance = np.exp(safe_log(fit.estimates.pi) @ _all_patterns(sample.items))
+        answers = _all_patterns(sample.mixture, sample.items)
+        chance = np.exp(answers.log_density(fit.estimates.pi, slice(None)))
         expected = sample.nobs * statistics_of(fit).shares @ chance
         adjusted = TableNull(float(df), **_small_counts(expected))
         # The textbook test stands, and agrees with other programs', unless it is far out.
@@ -147,7 +157,8 @@ def _table_null(fit: Fit) -> TableNull:
         return adjusted if level.max() > _WORST_LEVEL else TableNull(float(df))
     if names := gaps_follow_answers(sample, fit.estimates):
         return TableNull(np.nan, informative_gaps=names)
-    size = fit.k_params
+    strata = len(strata_of(sample.mixture, sample.mixture.weights)[0])
+    size = fit.k_params + fit.n_classes * (strata - 1)
     if not answered.any() or size > _MOST_PARAMS or not 1 < cells <= _MOST_NUMBERS / (size + 1):
         return TableNull(np.nan)
     weights, expected = _weights(fit)
@@ -182,8 +193,10 @@ def goodness_of_fit(fit: Fit, replicates: Replicates) -> GoodnessOfFit:
     notes = list(table_notes(fit, booted=bool(replicates)))
     null, sparse = table_null(fit), is_sparse(fit)
     values = np.array([figure(fit, "g2"), figure(fit, "chi2")])
-    pvalues = np.full(2, np.nan)
-    if reason := fit.why_no_likelihood_theory():
+    pvalues, reason = np.full(2, np.nan), None
+    if np.isnan(statistics_of(fit).g2) and statistics_of(fit).n_complete:
+        replicates = Replicates(replicates.seeds[:0])
+    elif reason := fit.why_no_likelihood_theory():
         notes.append(f"The tests are withheld: {reason}.")
     elif null.informative_gaps:
         notes.append(
@@ -194,7 +207,7 @@ def goodness_of_fit(fit: Fit, replicates: Replicates) -> GoodnessOfFit:
     elif null.df < 0.5:
         notes.append("The model has no degrees of freedom left, so the table cannot test it.")
     elif not sparse and np.isnan(null.df):
-        notes.append("The statistics' distribution is not known for this fit.")
+        notes.append("The statistics' distribution is not known for this fit; n_boot can find it.")
     elif not sparse:
         pvalues = _pvalues(values, null, fit.sample.layout.measurement.n_patterns)
         if null.weights is not None:

@@ -25,8 +25,7 @@ from ..membership._separation import marked_coefs
 from ..membership.groups._classes import GroupClasses
 from ..membership.groups._gaussian import Gaussian
 from ..membership.groups._logit import GroupedLogit
-
-Estimate = tuple[Params, Array]  # on the user's scale, and the class shares
+from ._replicate import Estimate
 
 
 def _matched_effects(logit: GroupedLogit, beta: Array, original: Array) -> Array:
@@ -73,7 +72,7 @@ def _replicate(mixture: TwoLevel, original: Params, n_starts: int, seed: int) ->
     beta, shares = _matched_effects(logit, beta, original.beta), logit.population_shares(beta)
     if shares.min() * sample.total < EMPTY_CLASS:
         return "an empty class"
-    return Params(_marked(logit, beta), pi), shares
+    return Estimate.of(sample, Params(beta, pi), _marked(logit, beta))
 
 
 def resample_groups(fit: Fit, n_starts: int, seeds: Array) -> list[Estimate | str]:
@@ -86,7 +85,7 @@ def resample_groups(fit: Fit, n_starts: int, seeds: Array) -> list[Estimate | st
 def tabulate_effects(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
     """Label the variances and covariances, or the group classes' shares, a row for each."""
     logit, classes = fit.sample.grouped_logit, class_index(fit.n_classes)[1:]
-    effects, owns = logit.effects, [logit.own(params.beta) for params, _ in estimates]
+    effects, owns = logit.effects, [logit.own(x.params.beta) for x in estimates]
     if isinstance(effects, Gaussian):
         columns = pd.MultiIndex.from_product([classes, classes])
         values = np.array([effects.covariance(own).ravel() for own in owns])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from ..common._arrays import Array
 from ..common._checks import generator, listed, warn
 from ..common._parallel import workers
+from ..data._embedding import is_nested
 from ..data._groups import Groups
 from ..data._sample import Sample
 from ..estimation._maximize import maximize
@@ -102,7 +104,7 @@ def wald_test_terms(
         if not groups[-1][1]:
             raise ValueError(f"No term contains {part!r}. The terms are {listed(terms)}.")
     place = fit.coef_places.reshape(fit.n_classes - 1, -1)
-    identity = sparse.identity(fit.k_params, format="csr")
+    identity = sparse.identity(len(fit.flat), format="csr")
     tests = [(name, identity[place[:, own].ravel()].toarray()) for name, own in groups]
     tests += extra_constraints or []
     done = [wald_test(fit, constraint) for _, constraint in tests]
@@ -140,8 +142,14 @@ def _require_same_effects(a: Groups | None, b: Groups | None) -> None:
         )
 
 
+def _zeros(sample: Sample) -> int:
+    """Count the probabilities that are fixed at zero."""
+    fixed = sample.structure.constraints.fixed if sample.structure.constraints else {}
+    return sum(int((table == 0).sum()) for table in fixed.values())
+
+
 def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
-    """Test nested covariates. Return the statistic, its p-value and its degrees of freedom."""
+    """Test nested fits. Return the statistic, its p-value and its degrees of freedom."""
     sample, small = fit.sample, restricted.sample
     for one in (fit, restricted):
         one.sample.require_data()
@@ -161,18 +169,17 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
             f"and {small.nobs:g} rows). Fit both on the rows that are complete in all covariates."
         )
     df = fit.k_params - restricted.k_params
-    wide, narrow = (x.by_row.membership.plain.by_row() for x in (sample, small))
-    explained = ((narrow.x * wide.weights) @ wide.x.T / wide.weights.sum()) ** 2
-    nested = explained.sum(axis=1).min() > 1 - 1e-9
+    single = replace(sample, groups=None).layout.n_params(fit.n_classes)
     of_groups = (
-        fit.groups is not None and restricted.groups is None and len(wide.x) == len(narrow.x)
+        fit.groups is not None and restricted.groups is None and single == restricted.k_params
     )
     if not of_groups:
         _require_same_effects(sample.groups, small.groups)
-    if df <= 0 or not nested:
+    if df <= 0 or not is_nested(small, sample, fit.n_classes):
         raise ValueError(
-            "The fits are not nested: the restricted fit's covariates must be fewer than this "
-            "fit's, and among them. Call larger.compare_lr_test(smaller), with 2 or more classes."
+            "The fits are not nested: the restricted fit must be this one with fewer covariates, "
+            "direct effects or associations, or with more constraints or ordinal indicators. Call "
+            "larger.compare_lr_test(smaller); covariates count only with 2 or more classes."
         )
     statistic = 2 * (fit.llf - restricted.llf)
     if statistic < (-1e-6 if fit.groups is None else -2 * ACCURATE) or not (
@@ -181,6 +188,12 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
         raise ValueError(
             "One fit is not at its maximum: it did not converge, or the larger model has the "
             "lower likelihood. Refit with more starts."
+        )
+    if _zeros(small) > _zeros(sample):
+        warn(
+            "The restricted fit fixes a probability at 0 or 1, on the boundary of this one's "
+            "range. The p-value is then too large: with one such constraint, about twice the "
+            "true one."
         )
     if not of_groups:
         return max(statistic, 0.0), _pvalue(fit, statistic, df), df
@@ -233,6 +246,8 @@ def null_pvalue(fit: Fit) -> float:
         reason = "without an intercept the models are not nested"
     elif not df:
         return np.nan
+    elif fit.sample.layout.membership.limits:
+        reason = "the constraints on the coefficients would not hold without the covariates"
     if reason:
         warn(f"llr_pvalue is NaN: {reason}. Use wald_test or wald_test_terms.")
         return np.nan

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..common._arrays import Array, distinct, row_blocks
+from ..common._arrays import Array, distinct
 from ..common._checks import one_of, warn
 from ..data._design import Design
 from ..data._frames import as_frame, find_header
@@ -17,11 +16,12 @@ from ..data._missing_codes import MissingValues
 from ..data._parameters import class_index
 from ..data._sample import Sample
 from ..estimation._estep import classify
+from ..estimation._mixture import Mixture
 from ..estimation._params import Params
+from ..fitting._averages import prior_gradients
 from ..fitting._posterior import GivenGroups
 from ..fitting._record import Fit
 from ..inference._distributions import logit_interval
-from ..membership._gradients import probs_by_logits
 from ..membership._logit import Logit
 from ..membership.groups._posterior import GroupPosterior
 from ..report._frames import interval_frame
@@ -101,6 +101,7 @@ class _Rows:
     complete: Array
     design: Array
     codes: Array
+    z: Array
     known: Array | None
     frames: list[pd.DataFrame]  # that they were read from; none for the rows used
 
@@ -112,9 +113,8 @@ def _read_rows(
     if exog is None and endog is None:
         sample.require_data()
         complete = np.ones(len(sample.exog), dtype=bool)
-        return _Rows(
-            sample.rows.index, complete, sample.exog, sample.codes, sample.known_classes, []
-        )
+        parts = sample.exog, sample.codes, sample.z, sample.known_classes
+        return _Rows(sample.rows.index, complete, *parts, [])
     answers = None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
     frame, design, complete = read_design(sample, answers if exog is None else exog, transform)
     answered = endog is not None or any(
@@ -128,7 +128,9 @@ def _read_rows(
     answers = frame if answers is None else answers
     frames = [frame, answers] if len(answers) == len(frame) else [frame]
     if which in (None, "prior"):
-        return _Rows(frame.index, complete, design, sample.codes[:, :0], None, frames)
+        return _Rows(
+            frame.index, complete, design, sample.codes[:, :0], sample.z[:, :0], None, frames
+        )
     if len(answers) != len(frame):
         raise ValueError(f"endog has {len(answers)} rows but exog has {len(frame)}.")
     labelled = isinstance(exog, pd.DataFrame) and isinstance(endog, pd.DataFrame)
@@ -136,9 +138,11 @@ def _read_rows(
         raise ValueError(
             "The indexes of endog and exog differ. Give them the same rows in the same order."
         )
+    z, has_z = sample.read_direct(frames)
+    design, complete = design[has_z[complete]], complete & has_z
     codes, known = sample.read_answers(answers)[:, complete], sample.read_known(frames, n_classes)
     known = None if known is None else known[complete]
-    return _Rows(frame.index, complete, design, codes, known, frames)
+    return _Rows(frame.index, complete, design, codes, z[:, complete], known, frames)
 
 
 @dataclass(frozen=True)
@@ -182,7 +186,9 @@ def _in_groups(
     if prior:
         return found.priors(rows.design, unit)
     counted = _among_rows_used(sample, rows, unit) if rows.frames else True
-    return found.posteriors(rows.design, unit, rows.codes, rows.known, counted)
+    return found.posteriors(
+        rows.design, unit, sample.answers(rows.codes, rows.z), rows.known, counted
+    )
 
 
 def predict(
@@ -206,21 +212,14 @@ def predict(
     elif prior:
         values[complete] = Logit.as_given(rows.design).probs(estimates.beta).T
     else:
-        mixture = sample.on_rows(rows.design, rows.codes, rows.known)
+        mixture = Mixture(
+            Logit.as_given(rows.design), sample.answers(rows.codes, rows.z), rows.known
+        )
         values[complete] = classify(mixture, estimates)[1]
     if which != "class":
         return pd.DataFrame(values, rows.index, class_index(estimates.n_classes))
     classes = pd.Series(values.argmax(axis=1) + 1, rows.index, name="class")
     return classes if complete.all() else classes.astype("Int64").where(complete)
-
-
-def _gradients(fit: Fit, nu: Array, design: Array) -> Iterator[tuple[slice, Array]]:
-    """Walk over the rows, with the gradient of their class probabilities in beta."""
-    if fit.groups is not None:
-        yield from fit.sample.grouped_logit.averaged_gradients(fit.estimates.beta, design)
-        return
-    for rows in row_blocks(len(design), fit.n_classes * fit.estimates.beta.size):
-        yield rows, probs_by_logits(nu[rows])[..., None] * design[rows, None, None, :]
 
 
 def get_prediction(fit: Fit, exog: Any, transform: bool) -> Prediction:
@@ -230,6 +229,6 @@ def get_prediction(fit: Fit, exog: Any, transform: bool) -> Prediction:
     design = fit.sample.exog if exog is None else read_design(fit.sample, exog, transform)[1]
     complete, covariance = np.flatnonzero(predicted[1].notna()), fit.require_errors()
     nu, errors = predicted.to_numpy()[complete], np.full(predicted.shape, np.nan)
-    for rows, gradient in _gradients(fit, nu, design):
+    for rows, gradient in prior_gradients(fit, nu, design):
         errors[complete[rows]] = covariance.coef_errors(gradient)
     return Prediction(predicted, pd.DataFrame(errors, predicted.index, predicted.columns), fit.df)

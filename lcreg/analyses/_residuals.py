@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array, row_blocks
-from ..common._checks import MAX_COVARIANCE
+from ..common._checks import MAX_COVARIANCE, UnsupportedError
+from ..estimation._derivatives import gradient_at
 from ..estimation._estep import posterior_of
 from ..estimation._mixture import Mixture
 from ..estimation._params import Params
 from ..fitting._record import Fit
 from ..inference._parametric import Replicates, statistic_pvalues
-from ..inference._patterns import complete_patterns, nominal
+from ..inference._patterns import complete_patterns
+from ..measurement._nominal import Items
+from ..report._notes import TOO_MANY_STRATA
 
 
 def require_table(fit: Fit, what: str) -> None:
@@ -32,33 +36,63 @@ def bootstrap_pvalues(fit: Fit, statistic: Callable[..., Any], replicates: Repli
     return statistic_pvalues(statistic, fit.penalized, fit.params, replicates)
 
 
-def _pair_statistics(mixture: Mixture, params: Params) -> Array:
-    """Return Pearson's chi-square (J, J) of each two-way table, on the rows that answer both.
-
-    A cell's residual sums the product of the two answers' residuals within the classes, under the
-    rows' posteriors. On complete rows that is observed less expected; unlike that difference, it
-    keeps a mean of zero when other answers decide who is asked.
-    """
-    family, items = nominal(mixture), nominal(mixture).items
-    residuals = np.zeros((items.width, items.width))
-    counts = np.zeros(
-        (params.n_classes, items.width, len(items.sizes))
-    )  # among those who answer each
+def _pair_sums(mixture: Mixture, params: Params, items: Items) -> tuple[Array, Array]:
+    """Return the residuals and the expected counts (C, C), where all rows have one density."""
+    residuals, weights = np.zeros((items.width, items.width)), mixture.weights
+    counts = np.zeros((params.n_classes, items.width, len(items.sizes)))  # of who answers each
     for rows in row_blocks(mixture.n_rows, items.width):
-        answers, answered = family.features(rows).astype(float), family.answered(rows).astype(float)
-        residuals += (answers * mixture.weights[rows]) @ answers.T
-        members = posterior_of(mixture, params, rows)[1] * mixture.weights[rows]
+        y = mixture.measurement.y[:, rows]
+        answers, answered = items.one_hot(y).astype(float), (y >= 0).astype(float)
+        residuals += (answers * weights[rows]) @ answers.T
+        members = posterior_of(mixture, params, rows)[1] * weights[rows]
         for count, own in zip(counts, members, strict=True):
             count += answers @ (answered * own).T
     expected = np.zeros(residuals.shape)
-    for count, probs in zip(counts, params.pi, strict=True):
+    for count, probs in zip(counts, mixture.measurement.reported(params.pi), strict=True):
         sizes = np.add.reduceat(count, items.first)
         expected += sizes[np.ix_(items.item_of, items.item_of)] * np.outer(probs, probs)
         by_one = count[:, items.item_of] * probs
         residuals -= by_one + by_one.T
-    cells = (residuals + expected) ** 2 / np.maximum(expected, 1e-9)
-    chi2 = np.add.reduceat(np.add.reduceat(cells, items.first), items.first, axis=1)
-    return np.where(np.add.reduceat(counts.sum(axis=0), items.first) > 0, chi2, np.nan)
+    return residuals + expected, expected
+
+
+def _pair_sums_by_row(mixture: Mixture, params: Params, items: Items) -> tuple[Array, Array]:
+    """Do the same with direct effects."""
+    family, (residuals, expected) = mixture.measurement, np.zeros((2, items.width, items.width))
+    for rows in row_blocks(mixture.n_rows, params.n_classes * items.width):
+        answers, answered = items.one_hot(family.y[:, rows]), family.answered(rows)[items.item_of]
+        members = posterior_of(mixture, params, rows)[1] * mixture.weights[rows]
+        for probs, own in zip(
+            family.reported_by_row(params.pi, rows) * answered, members, strict=True
+        ):
+            residuals += ((answers - probs) * own) @ (answers - probs).T
+            expected += (probs * own) @ probs.T
+    return residuals, expected
+
+
+def _pair_statistics(items: Items, mixture: Mixture, params: Params) -> Array:
+    """Return Pearson's chi-square (J, J) of each two-way table, on the rows that answer both.
+
+    A cell's residual sums the product of the two answers' residuals within the classes, under the
+    rows' posteriors. On complete rows that is observed less expected; unlike that difference, it
+    keeps a mean of zero when other answers decide who is asked. A pair within one block of
+    associated items has its table with the partial answers shared out.
+    """
+    family = mixture.measurement
+    sums = _pair_sums_by_row if family.covariate_keys else _pair_sums
+    residuals, expected = sums(mixture, params, items)
+    if mixture.is_restricted:
+        for names, observed, fitted in family.joint_tables(
+            params.pi, gradient_at(mixture, params).statistics
+        ):
+            own = np.isin(items.item_of, [family.indicators.index(name) for name in names])
+            residuals[np.ix_(own, own)], expected[np.ix_(own, own)] = observed - fitted, fitted
+
+    def by_pair(cells: Array) -> Array:
+        return np.add.reduceat(np.add.reduceat(cells, items.first), items.first, axis=1)
+
+    chi2 = by_pair(residuals**2 / np.maximum(expected, 1e-9))
+    return np.where(by_pair(expected) > 0, chi2, np.nan)
 
 
 def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
@@ -72,13 +106,14 @@ def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
         )
     a, b = np.triu_indices(len(sample.categories), 1)
     names, free = pd.Index(list(sample.categories), tupleize_cols=False), sample.items.sizes - 1
-    chi2, df = _pair_statistics(sample.mixture, fit.params)[a, b], free[a] * free[b]
+    statistics = partial(_pair_statistics, sample.items)
+    chi2, df = statistics(sample.mixture, fit.params)[a, b], free[a] * free[b]
     index = pd.MultiIndex.from_arrays([names[a], names[b]], names=["first", "second"])
     table = pd.DataFrame(
         {"bvr": chi2 / np.where(df > 0, df, np.nan), "chi2": chi2, "df": df}, index
     )
     if replicates:
-        table["boot_pvalue"] = bootstrap_pvalues(fit, _pair_statistics, replicates)[a, b]
+        table["boot_pvalue"] = bootstrap_pvalues(fit, statistics, replicates)[a, b]
     return table.sort_values("bvr", ascending=False, kind="stable")
 
 
@@ -87,6 +122,8 @@ def pattern_counts(fit: Fit) -> pd.DataFrame:
     sample = fit.sample
     require_table(fit, "pattern_counts")
     codes, observed, log_expected = complete_patterns(sample.mixture, fit.params)
+    if np.isnan(log_expected).any():
+        raise UnsupportedError(TOO_MANY_STRATA)
     levels = [pd.Index(labels, tupleize_cols=False) for labels in sample.categories.values()]
     index = pd.MultiIndex(levels, list(codes), names=list(sample.categories))
     expected = np.exp(log_expected)

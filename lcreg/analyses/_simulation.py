@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -9,30 +10,34 @@ import pandas as pd
 
 from ..common._arrays import Array, softmax
 from ..common._checks import listed, require_drawable, whole_number
-from ..data._labels import code
+from ..data._frames import find_header
+from ..data._labels import code, numbers_among
+from ..data._rebuilding import covariate_frame
 from ..estimation._mixture import draw_classes
 from ..fitting._record import Fit
-from ..measurement._nominal import Nominal
+from ..measurement._family import Family
 from ._prediction import read_design
 
 TRUE_CLASS = "true_class"
 
 
-def _labelled(codes: Array, labels: list[Any]) -> Any:
+def _labelled(codes: Array, labels: list[Any], ordered: bool) -> Any:
     """Return plain values, or a Categorical where sorting would lose the labels' order."""
     values = pd.Series(labels)
-    if code(values, "").labels != labels:
-        return pd.Categorical.from_codes(codes, pd.Index(labels, tupleize_cols=False))
+    if code(values, "").labels != labels or (ordered and len(numbers_among(labels)) < len(labels)):
+        return pd.Categorical.from_codes(codes, pd.Index(labels, tupleize_cols=False), ordered)
     return values.reindex(codes).to_numpy()
 
 
 def simulated_frame(
     categories: dict[Any, list[Any]],
     nu: Array,
-    probs: Array,
+    family: Family,
+    pi: Array,
     covariates: pd.DataFrame,
     rng: np.random.Generator,
     missing: Array | None = None,
+    ordered: Container[Any] = (),
 ) -> pd.DataFrame:
     """Draw a row for each row of nu, and blank the answers (J, n) that `missing` marks."""
     if clash := [x for x in [*categories, TRUE_CLASS] if x in covariates] + [
@@ -42,11 +47,11 @@ def simulated_frame(
             f"The simulated frame would have two columns named {listed(clash)}. Rename one."
         )
     classes = draw_classes(nu, rng)
-    codes = Nominal.of(categories, np.empty(0), np.empty(0)).draw(probs, classes, rng)
+    codes = family.draw(pi, classes, rng, np.arange(len(classes)))
     if missing is not None:
         codes[missing] = -1
     columns = {
-        name: _labelled(own, labels)
+        name: _labelled(own, labels, name in ordered)
         for (name, labels), own in zip(categories.items(), codes, strict=True)
     }
     columns.update({name: column.array for name, column in covariates.items()})
@@ -65,6 +70,7 @@ def _draw_groups(
     z = logit.effects.draw(own, len(coded.labels), rng)[coded.codes]
     taken = not groups.is_column and groups.name in (
         *fit.sample.design.variables,
+        *fit.sample.structure.variables,
         *fit.sample.categories,
     )
     offsets = z @ own[:, : logit.effects.size].T
@@ -95,19 +101,25 @@ def simulate_fit(
         if nobs is not None or keep_missing:
             raise ValueError("exog sets the rows: leave out nobs and keep_missing.")
         frame, design, complete = read_design(sample, exog)
-        if not complete.all():
+        z, has_z = sample.read_direct([frame])
+        if not (complete := complete & has_z).all():
             raise ValueError(
                 f"exog has {(~complete).sum()} rows with a missing covariate. Drop them."
             )
-        covariates = frame[list(sample.design.variables)]
+        used = dict.fromkeys([*sample.design.variables, *sample.structure.variables])
+        covariates = frame[[find_header(frame, name) for name in used]]
         labels = groups and groups.column_of([frame], new_groups)
         if groups and labels is None:
             raise ValueError("exog lacks the model's column of groups. Pass them as groups=.")
     elif nobs is not None and not (
-        sample.design.variables or keep_missing or sample.known or groups
+        sample.design.variables
+        or sample.structure.effects
+        or keep_missing
+        or sample.known
+        or groups
     ):
         covariates = pd.DataFrame(index=range(nobs))
-        design = np.ones((nobs, 1))
+        design, z = np.ones((nobs, 1)), np.ones((1, nobs))
     else:
         sample.require_data()
         weights = sample.weights
@@ -118,10 +130,8 @@ def simulate_fit(
             rows = rng.choice(len(weights.raw), nobs, p=weights.raw / weights.raw.sum())
         own_rows = nobs is None and weights.kind != "freq"
         index = sample.rows.index if own_rows else pd.RangeIndex(len(rows))
-        covariates, design = (
-            sample.design.as_given(sample.covariates).iloc[rows].set_axis(index),
-            sample.exog[rows],
-        )
+        covariates = covariate_frame(sample).iloc[rows].set_axis(index)
+        design, z = sample.exog[rows], sample.z[:, rows]
         missing = sample.codes[:, rows] < 0 if keep_missing else None
         labels = groups and groups.index[groups.codes[rows]]
         unknown = sample.known is None or sample.known.classes[rows] < 0
@@ -132,7 +142,17 @@ def simulate_fit(
         for name, column in columns_of_groups.items():
             covariates[name] = column
     nu = softmax(logits, axis=1)
-    drawn = simulated_frame(sample.categories, nu, fit.estimates.pi, covariates, rng, missing)
+    family = sample.answers(np.zeros((len(sample.categories), len(nu)), sample.codes.dtype), z)
+    drawn = simulated_frame(
+        sample.categories,
+        nu,
+        family,
+        fit.estimates.pi,
+        covariates,
+        rng,
+        missing,
+        sample.structure.families,
+    )
     if sample.known is not None and sample.known.name is not None:
         values = sample.known.values(fit.n_classes)[drawn[TRUE_CLASS] - 1].astype(int)
         is_truth = sample.known.name == TRUE_CLASS  # which then has the column's coding

@@ -49,6 +49,17 @@ def numeric_jacobian(function: Callable[[Array], Array], at: Array) -> Array:
     return np.stack(slopes, axis=-1).reshape(*np.shape(slopes[0]), *at.shape)
 
 
+def solutions(matrix: Array, values: Array) -> tuple[Array, Array]:
+    """Return the shortest solution of some equations, and an orthonormal basis of the rest."""
+    if not matrix.size:
+        return np.zeros(matrix.shape[1]), np.eye(matrix.shape[1])
+    lengths = np.linalg.norm(matrix, axis=1)
+    lengths[lengths == 0] = 1
+    left, singular, right = np.linalg.svd(matrix / lengths[:, None])
+    rank = int((singular > 1e-9).sum())
+    return (values / lengths) @ left[:, :rank] / singular[:rank] @ right[:rank], right[rank:].T
+
+
 def equal_slices(length: int, count: int) -> list[slice]:
     """Cut a range into at most `count` slices of about equal length."""
     size = max(1, math.ceil(length / max(count, 1)))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from ..common._arrays import Array
 from ..common._checks import listed, one_of, warn
 from . import _formula
 from ._covariates import as_numbers, check_rank, check_width, present
+from ._declaring import Declared
+from ._direct import DirectFormula
 from ._frames import (
     Rows,
     as_frame,
@@ -45,6 +47,7 @@ class Reading:
     sample_weights: Any
     known_class: Any = None
     groups: Any = None
+    declared: Declared = field(default_factory=Declared)
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -128,21 +131,39 @@ def _check_names(
             raise ValueError(f"{name!r} is {role}, and also {other}. Use it only once.")
 
 
-def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -> Sample:
+def _direct_variables(
+    formulas: list[DirectFormula], frame: pd.DataFrame, indicators: list[Any]
+) -> list[Any]:
+    """Return the headers of the direct effects' columns."""
+    found = [find_header(frame, x) or x for own in formulas for x in own.parsed.variables]
+    if both := [x for x in indicators if (find_header(frame, x) or x) in found]:
+        raise ValueError(
+            f"direct_effects has the indicator {listed(both)} as a covariate. To relate two "
+            "indicators, use associations."
+        )
+    return found
+
+
+def _assemble(
+    rows: Rows, indicators: list[Any], side: Side, reading: Reading, formulas: list[DirectFormula]
+) -> Sample:
     missing, declared = reading.missing, reading.missing_values
     one_of("missing", missing, ("fiml", "drop", "raise"))
     weights = read_weights(rows, reading.freq_weights, reading.sample_weights, declared)
-    answers = {}
+    answers, whole = {}, {}
     for name in indicators:
         column = declared.blank(rows.column(name, "Indicator"), name, f"Indicator {name!r}")
         answers[name] = read_indicator(name, column)
+        whole[name] = column.iloc[:0], answers[name]
+    direct = [formula.side(rows, declared) for formula in formulas]
+    gaps = {name: x for own in (side, *direct) for name, x in own.gaps.items()}
     ticks = {name for name, x in answers.items() if len(x.labels) == 1 and not present(x).all()}
     known = None if reading.known_class is None else Known.read(rows, reading.known_class, declared)
     others, grouping = {}, None
     if reading.groups is not None:
         grouping = read_groups(rows, reading.groups, declared)
         others = {"missing group": ~present(grouping[1])} if missing == "drop" else {}
-    kept, dropped = _usable_rows(answers, side.gaps, weights, missing, known, others)
+    kept, dropped = _usable_rows(answers, gaps, weights, missing, known, others)
     chosen: Any = slice(None) if kept.all() else kept
     idle = ~(weights.raw > 0) & (weights.kind == "sample")
     weights = replace(weights, raw=weights.raw[chosen])
@@ -165,6 +186,9 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         groups = checked_groups(grouping[0], coded, index, weights.respondents, declared)
     frame, design, exog = side.design(np.flatnonzero(kept), covariates, weights)
     has_constant = check_rank(exog, design.names)
+    effects = [x.on_rows(own, kept, weights) for x, own in zip(formulas, direct, strict=True)]
+    structure = reading.declared.structure(whole, answers, effects)
+    covariates = {name: x for own in direct for name, x in own.where(chosen).items()} | covariates
     for role, own in (("Indicator", answers), ("Covariate", covariates)):
         for name, values in own.items():
             declared.warn_of_others(name, f"{role} {name!r}", values, counts)
@@ -191,6 +215,7 @@ def _assemble(rows: Rows, indicators: list[Any], side: Side, reading: Reading) -
         missing_values=declared,
         known=known,
         groups=groups,
+        structure=structure,
     )
 
 
@@ -236,11 +261,18 @@ def from_arrays(endog: Any, exog: Any, reading: Reading) -> Sample:
             covariates[name] = as_numbers(column, what)
     # A column of endog that another argument names is not an answer.
     taken = [find_header(answers, x) for x in reading.columns.values() if isinstance(x, str)]
-    indicators = [name for name in answers.columns if name not in taken]
+    indicators, formulas = [name for name in answers.columns if name not in taken], []
+    if reading.declared.direct_effects is not None:
+        more = [] if exog is None else [x for x in design.columns if x not in answers.columns]
+        answers = answers.assign(**{str(name): design[name].array for name in more})
+        formulas = reading.declared.formulas(answers, indicators)
+        used = _direct_variables(formulas, answers, [x for own in formulas for x in own.indicators])
+        indicators = [name for name in indicators if name not in used]
     _check_names(answers, indicators, covariates, reading)
     reading.missing_values.require_columns([*answers.columns, *covariates], all_known=False)
     rows = _all_rows(answers, [endog, exog])
-    return _assemble(rows, indicators, Side.of_columns(covariates), reading.beside(endog, exog))
+    side = Side.of_columns(covariates)
+    return _assemble(rows, indicators, side, reading.beside(endog, exog), formulas)
 
 
 def _named_as_in_statsmodels(design: pd.DataFrame) -> pd.DataFrame:
@@ -274,14 +306,21 @@ def from_formula(
         name = left[0]
     indicators = [x.item() if isinstance(x, np.generic) else x for x in indicators]
     parsed = _formula.parse(right, frame, environment)
-    _check_names(frame, indicators, [find_header(frame, x) or x for x in parsed.variables], reading)
+    formulas = reading.declared.formulas(frame, indicators)
+    direct = _direct_variables(formulas, frame, indicators)
+    _check_names(
+        frame,
+        indicators,
+        [*(find_header(frame, x) or x for x in parsed.variables), *direct],
+        reading,
+    )
     others = [getattr(x, "name", None) for x in reading.columns.values()]
-    known = [*frame.columns, *parsed.outside, *others, *reading.columns]
+    known = [*frame.columns, *parsed.outside, *direct, *others, *reading.columns]
     reading.missing_values.require_columns(known, all_known=True)
     rows, reading = _all_rows(frame, [data], subset), reading.beside(data)
     side = Side.of_formula(parsed, rows, reading.missing_values)
-    sample = _assemble(rows, indicators, side, reading)
-    used = [*indicators, *parsed.variables, sample.known and sample.known.name]
+    sample = _assemble(rows, indicators, side, reading, formulas)
+    used = [*indicators, *parsed.variables, *direct, sample.known and sample.known.name]
     if left == [name] and name in frame.columns and name not in used:
         warn(
             f"The left side of the formula only names the latent variable: the column {name!r} is "

@@ -119,7 +119,8 @@ class Design:
         return cls(info.column_names, columns, variables, factors, codings, side.namespace)
 
     @cached_property
-    def _names(self) -> dict[str, Any]:
+    def names_outside(self) -> dict[str, Any]:
+        """The functions and constants that the formula uses."""
         return {
             alias: value.resolve(alias) if isinstance(value, Reference) else value
             for alias, value in self.namespace.items()
@@ -127,7 +128,7 @@ class Design:
 
     @cached_property
     def _info(self) -> patsy.DesignInfo:
-        namespace, factors, infos = self._names, {}, {}
+        namespace, factors, infos = self.names_outside, {}, {}
         for saved in self.factors or []:
             # Format 1 lacks the last two: its expressions read the coded columns.
             parts = saved["code"], saved["label"], saved.get("columns", []), saved.get("types")
@@ -240,7 +241,7 @@ class Design:
                 gaps |= covariates[factor.columns].isna().any(axis=1).to_numpy()
                 continue
             try:
-                gaps |= factor.survey(covariates, self._names)[1]
+                gaps |= factor.survey(covariates, self.names_outside)[1]
             except Exception as error:
                 raise _not_evaluated(error) from error
         return gaps

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array, distinct
-from ..common._checks import listed
+from ..common._checks import UnsupportedError, listed
 from ._labels import Coded
+from ._rebuilding import covariate_frame
 from ._sample import Sample
 from ._weights import read_design_columns
 
@@ -36,6 +37,19 @@ def on_categories_of(sample: Sample, first: Sample) -> Sample:
     return replace(sample, categories=first.categories, codes=np.array(codes, first.codes.dtype))
 
 
+def require_structure_of(sample: Sample, first: Sample) -> None:
+    """Refuse a model that says something else of the answers than its measurement does."""
+    mine, theirs = sample.structure.arguments, first.structure.arguments
+    odd = [name for name in mine if mine[name] != theirs[name]]
+    if odd and (sample.structure or first.structure.effects):
+        raise ValueError(f"measurement and the model differ in {listed(odd)}. Give both the same.")
+    if first.structure.constraints and first.structure.constraints.of_coefs:
+        raise UnsupportedError(
+            "measurement is not available with constraints on its coefficients, which the last "
+            "step replaces. Constrain its item parameters only."
+        )
+
+
 def link_rows(sample: Sample, first: Sample, cov_kwds: Any) -> Array:
     """Find each of the model's rows among the measurement's.
 
@@ -46,6 +60,9 @@ def link_rows(sample: Sample, first: Sample, cov_kwds: Any) -> Array:
         raise ValueError("measurement must be fitted with the same weights as the model.")
     n = len(sample.exog)
     keys = [*np.hstack([sample.codes, first.codes]), np.r_[sample.weights.raw, first.weights.raw]]
+    if sample.structure.effects:
+        both = pd.concat([covariate_frame(x)[sample.structure.variables] for x in (sample, first)])
+        keys += [pd.factorize(column)[0] for _, column in both.items()]
     if cov_kwds:
         mine, theirs = (read_design_columns(s.rows, cov_kwds) for s in (sample, first))
         keys += [np.r_[mine[k].against(theirs[k].labels, k), theirs[k].codes] for k in mine]

@@ -15,15 +15,18 @@ from ..common._checks import UnavailableError, UnsupportedError, listed
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation.two_level._mixture import TwoLevel
-from ..measurement._nominal import Items, Nominal
+from ..measurement._family import Family
+from ..measurement._nominal import Items
 from ..membership._logit import Logit
 from ..membership.groups._logit import GroupedLogit
+from ._constraints import Constraints
 from ._design import Design
-from ._frames import Rows, column_of
+from ._frames import Rows, column_of, find_header
 from ._groups import Groups
 from ._known import Known
 from ._labels import code
 from ._missing_codes import MissingValues
+from ._structure import Structure
 from ._weights import Clusters, Weights, read_clusters
 
 DEFAULT_NAME = "latent class"
@@ -50,14 +53,25 @@ class Sample:
     missing_values: MissingValues = field(default_factory=MissingValues)
     known: Known | None = None
     groups: Groups | None = None
+    structure: Structure = field(default_factory=Structure)
 
     @cached_property
-    def _measurement(self) -> Nominal:
-        return Nominal.of(self.categories, self.codes, self.weights.scaled)
+    def z(self) -> Array:
+        """A constant and the whitened covariates of the direct effects, (Q, n)."""
+        return self.structure.whitened([x.exog for x in self.structure.effects], len(self.exog))
 
-    @property
+    def answers(self, codes: Array, z: Array, weights: Array | None = None) -> Family:
+        """Return the model of any rows' answers."""
+        weights = np.ones(codes.shape[1]) if weights is None else weights
+        return self.structure.family(self.categories, codes, z, weights)
+
+    @cached_property
     def items(self) -> Items:
-        return self._measurement.items
+        return Items([len(labels) for labels in self.categories.values()])
+
+    def _constrained(self, logit: Logit) -> Logit:
+        constraints = self.structure.constraints
+        return replace(logit, limits=constraints.of_coefs) if constraints else logit
 
     @property
     def known_classes(self) -> Array | None:
@@ -67,8 +81,9 @@ class Sample:
     def by_row(self) -> Mixture:
         """The model, with a row for each row used."""
         self.require_data()
-        logit = Logit.whitened(self.exog, self.weights.scaled)
-        return self._with_groups(Mixture(logit, self._measurement, self.known_classes))
+        logit = self._constrained(Logit.whitened(self.exog, self.weights.scaled))
+        answers = self.answers(self.codes, self.z, self.weights.scaled)
+        return self._with_groups(Mixture(logit, answers, self.known_classes))
 
     def _with_groups(self, plain: Mixture) -> Mixture:
         if self.groups is None:
@@ -91,16 +106,11 @@ class Sample:
         """Return the latter with the priors of a fit's options."""
         return self.mixture.with_priors(options.smoothing, options.coef_prior)
 
-    def on_rows(self, exog: Array, codes: Array, known: Array | None = None) -> Mixture:
-        """Return the model on any rows, without groups, for estimates on the user's scale."""
-        membership = Logit.as_given(exog)
-        measurement = replace(self._measurement, y=codes, weights=membership.weights)
-        return Mixture(membership, measurement, known)
-
     @cached_property
     def layout(self) -> Mixture:
         """The model without rows, which still counts, packs and labels its parameters."""
-        return self._with_groups(self.on_rows(self.exog[:0], self.codes[:, :0]))
+        logit = self._constrained(Logit.as_given(self.exog[:0]))
+        return self._with_groups(Mixture(logit, self.answers(self.codes[:, :0], self.z[:, :0])))
 
     @property
     def grouped_logit(self) -> GroupedLogit:
@@ -110,12 +120,11 @@ class Sample:
 
     def param_names(self, n_classes: int) -> list[str]:
         at, family = self.layout.coordinates(n_classes), self.layout.measurement
-        of_pi = [f"{family.indicators[j]}[{label}]" for j, label in family.columns]
         columns, p = self.design.names, len(self.design.names)
         return [
             f"class{r + 1}.{columns[j]}" if j < p else self.grouped_logit.effects.name(r, j - p)
             for r, j in zip(*at.beta, strict=True)
-        ] + [f"class{r + 1}.{of_pi[c]}" for r, c in zip(*at.pi, strict=True)]
+        ] + [name.text for name in family.names(n_classes)]
 
     @property
     def has_data(self) -> bool:
@@ -173,7 +182,15 @@ class Sample:
 
     def reordered(self, order: Array) -> Sample:
         """Return the sample after the classes are put in another order."""
-        return self if self.known is None else replace(self, known=self.known.reordered(order))
+        sample = self if self.known is None else replace(self, known=self.known.reordered(order))
+        constraints = self.structure.constraints
+        return sample.under(constraints.reordered(order)) if constraints else sample
+
+    def under(self, constraints: Constraints | None) -> Sample:
+        """Return the sample with other constraints, or none."""
+        if constraints is self.structure.constraints:
+            return self
+        return replace(self, structure=replace(self.structure, constraints=constraints))
 
     def without_rows(self) -> Sample:
         """Return the sample with nothing left of any single row."""
@@ -185,6 +202,7 @@ class Sample:
             sampled=None,
             codes=self.codes[:, :0].copy(),
             covariates=pd.DataFrame(),
+            structure=self.structure.without_rows(),
             exog=np.zeros((0, self.exog.shape[1])),
             known=self.known and replace(self.known, classes=np.zeros(0, dtype=int)),
             groups=self.groups and replace(self.groups, codes=np.zeros(0, dtype=int)),
@@ -192,8 +210,9 @@ class Sample:
 
     def without_covariates(self) -> Sample:
         """Return the same rows with an intercept alone."""
+        constraints = self.structure.constraints
         return replace(
-            self,
+            self.under(constraints and constraints.without_coefs()),
             formula=None,
             design=Design.intercept_only(),
             covariates=self.covariates[[]],
@@ -216,6 +235,23 @@ class Sample:
             return None
         found = (self.known.of_new_rows(x, n_classes, self.missing_values) for x in frames)
         return next((x for x in found if x is not None), None)
+
+    def read_direct(self, frames: list[pd.DataFrame]) -> tuple[Array, Array]:
+        """Return new rows' `z`, which is 0 where a covariate is missing, and mark the others."""
+        exogs, complete = [], np.ones(len(frames[0]), dtype=bool)
+        for effect in self.structure.effects:
+            columns = {
+                name: column_of(
+                    next((x for x in frames if find_header(x, name) is not None), frames[0]),
+                    name,
+                    "The direct effect's covariate",
+                ).array
+                for name in effect.design.variables
+            }
+            covariates, own = effect.design.read(pd.DataFrame(columns), self.missing_values)
+            exogs.append(np.tile(effect.mixing[0], (len(own), 1)))
+            exogs[-1][own], complete = effect.design.matrix(covariates), complete & own
+        return self.structure.whitened(exogs, len(complete)), complete
 
     def read_answers(self, frame: pd.DataFrame) -> Array:
         """Code new rows' answers, (J, n)."""

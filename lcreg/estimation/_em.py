@@ -33,7 +33,7 @@ def m_step(
     dtype: type = float,
 ) -> Params:
     """Do the M step: pi, and then beta by the method's rule. With "nested" it is Algorithm 1."""
-    pi = mixture.measurement.m_step(expected.statistics, floor)
+    pi = mixture.measurement.m_step(expected.statistics, floor, stack.pi)
 
     def refreshed(beta: Array) -> Array:
         return e_step(mixture, Params(beta, pi)).moments
@@ -92,8 +92,8 @@ class Stepper(ABC):
         self.mixture, self.state = self.mixture.for_runs(runs), of_runs(self.state, runs)
 
     def off_boundary(self, stack: Params) -> Params:
-        """Return a copy of the starts that the fast E step can read."""
-        return Params(stack.beta.copy(), self.mixture.measurement.normalize(stack.pi, self.floor))
+        """Return an allowed copy of the starts, which the fast E step can read."""
+        return self.mixture.allowed(stack, self.floor).copy()
 
 
 class _State(NamedTuple):
@@ -116,7 +116,7 @@ class Published(Stepper):
         self.kinds = ("nested", "newton") if self._hybrid else (options.method,)
         if self._hybrid:
             self.options = replace(options, method="nested")
-        runs = stack.n_runs
+        runs, stack = stack.n_runs, mixture.allowed(stack) if mixture.is_restricted else stack
         self.state = _State(stack, np.full(runs, -np.inf), stack, np.zeros(runs, dtype=bool))
         self.step()
 

@@ -26,9 +26,7 @@ class Expectation(NamedTuple):
 def posterior_of(mixture: Mixture, params: Params, rows: Any) -> tuple[Array, Array, Array]:
     """Return some rows' log-likelihoods (m,), and their s_bar and log nu (R, m)."""
     log_nu = mixture.membership.log_probs(params.beta, rows)
-    log_f = mixture.measurement.natural(params.pi) @ mixture.measurement.features(rows).astype(
-        float
-    )
+    log_f = mixture.measurement.log_density(params.pi, rows)
     return *normalize_logs(mixture.rule_out(log_nu + log_f, rows)), log_nu
 
 
@@ -47,14 +45,23 @@ def e_step(mixture: Mixture, stack: Params) -> Expectation:
     membership, measurement = mixture.membership, mixture.measurement
     runs, classes, p = stack.beta.shape
     natural = measurement.natural(stack.pi).transpose(1, 0, 2).reshape(classes * runs, -1)
+    if (wide := measurement.sparse_features) is not None:
+        natural, of_wide = np.split(natural, [len(measurement.totals)], axis=1)
+        by_row = (wide @ of_wide.T).T  # their part of log f, until s_bar takes its place
     llf, sums = np.zeros(runs), np.zeros((classes * runs, 1 + p + natural.shape[1]))
     for rows, features in mixture.feature_blocks():
         log_joint = (natural @ features[1 + p :]).reshape(classes, runs, -1)
         log_joint += membership.log_probs(stack.beta, rows)
+        if wide is not None:
+            log_joint += by_row[:, rows].reshape(log_joint.shape)
         loglike, s_bar = normalize_logs(mixture.rule_out(log_joint, rows))
         llf += (loglike * mixture.weights[rows]).sum(axis=1)
         s_bar *= mixture.weights[rows]
         sums += s_bar.reshape(len(sums), -1) @ features.T
+        if wide is not None:
+            by_row[:, rows] = s_bar.reshape(len(sums), -1)
+    if wide is not None:
+        sums = np.hstack([sums, (wide.T @ by_row.T).T])
     sums = sums.reshape(classes, runs, -1).transpose(1, 0, 2)
     members, moments, statistics = sums[..., 0], sums[..., 1 : 1 + p], sums[..., 1 + p :]
     fitted = membership.normalizer(stack.beta)[1]
@@ -67,7 +74,7 @@ def fast_e_step(mixture: Mixture, stack: Params, dtype: type) -> Expectation:
 
     Sums below about 1e-15 of their class (1e-6 in float32) are rounding noise.
     """
-    if mixture.known is not None:  # a product cannot rule a class out
+    if not mixture.is_one_product:
         return e_step(mixture, stack)
     coding = mixture.coding
     eta = coding.coefficients(stack.beta, mixture.measurement.natural(stack.pi))

@@ -9,7 +9,7 @@ import numpy as np
 from ..common._arrays import Array
 from ._em import Stepper, nested_cycles, put_back
 from ._estep import fast_e_step
-from ._lbfgs import Lbfgs, SlowSteps
+from ._lbfgs import Lbfgs, Preconditioner
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Params
@@ -18,16 +18,18 @@ _FAR_GAIN = 0.1  # in llf per row: while nested steps gain more, a quadratic mod
 _LONGEST_LEAP = 0.15  # relative to a coordinate; longer leaps land in worse modes
 _REFUSAL, _RECOVERY = 0.3, 0.4  # of trust: a refusal's factor, and what a success wins back
 _LEAST_TRUST = 0.05  # reached after three refusals, when a nested step is the better bet
+_CURVATURE_AGE = 6  # leaps for which a family's curvature serves; it changes slowly, and is dear
 
 
 class _State(NamedTuple):
     params: Params
     objective: Array
     code: Array  # the encoded parameters
-    drift: Array  # their gradient over the class's size, which is nearly EM's step
-    shares: Array  # (S, R, 1): the classes' sizes, as shares of the rows
+    gradient: Array  # in those
+    sizes: Array  # (S, R, 1): their complete-data information, about 4 for each member
+    curvature: Array  # what the family keeps where that is not so
     moments: Array
-    next_pi: Array
+    statistics: Array
 
 
 class Hybrid(Stepper):
@@ -45,67 +47,83 @@ class Hybrid(Stepper):
         super().__init__(mixture, options, dtype)
         self.state = self._at(self.off_boundary(stack))
         self._memory = Lbfgs(stack.n_runs, self.state.code[0].size)
-        self._trust = np.where(far, 0.0, np.ones(stack.n_runs))
+        self._trust, self._leaps = np.where(far, 0.0, np.ones(stack.n_runs)), 0
 
     def keep(self, runs: Array) -> None:
         super().keep(runs)
         self._memory.keep(runs)
         self._trust = self._trust[runs]
 
-    def _at(self, params: Params) -> _State:
-        """Do the E step, and the M step for pi."""
+    def _at(self, params: Params, curvature: Array | None = None) -> _State:
+        """Do the E step, and find the gradient."""
         mixture, membership = self.mixture, self.mixture.membership
         expected = fast_e_step(mixture, params, self.dtype)
-        next_pi = mixture.measurement.m_step(expected.statistics, self.floor)
-        gradient = membership.gradient(params.beta, expected.moments, expected.fitted)
         sizes = membership.class_sizes(expected.members, expected.fitted)
-        sizes = np.maximum(sizes, 1e-9 * mixture.total)[..., None]
-        code = mixture.encode(params)
-        pi_step = mixture.measurement.encode(next_pi) - mixture.split(code).pi
-        drift = np.concatenate([gradient / sizes, pi_step], axis=-1)
-        shares = sizes / (2 * mixture.total)
-        return _State(params, expected.objective, code, drift, shares, expected.moments, next_pi)
+        sizes = 2 * np.maximum(sizes, 1e-9 * mixture.total)[..., None]
+        of_beta = 2 * membership.gradient(params.beta, expected.moments, expected.fitted)
+        of_pi, curvature = mixture.measurement.climb(
+            params.pi, expected.statistics, sizes, self.floor, curvature
+        )
+        return _State(
+            params,
+            expected.objective,
+            mixture.encode(params),
+            np.concatenate([of_beta, of_pi], axis=-1, dtype=np.float32),
+            sizes.astype(np.float32),
+            curvature,
+            expected.moments,
+            expected.statistics,
+        )
 
     def _nested_step(self, runs: Array) -> Params:
-        """Finish Algorithm 1's iteration for some runs, with the cycles for beta."""
-        mixture, state = self.mixture.for_runs(runs), self.state
-        beta = nested_cycles(mixture, state.params.take(runs), state.moments[runs], self.dtype)
-        return Params(beta, state.next_pi[runs])
+        """Do Algorithm 1's M step for some runs."""
+        mixture, state, params = (
+            self.mixture.for_runs(runs),
+            self.state,
+            self.state.params.take(runs),
+        )
+        beta = nested_cycles(mixture, params, state.moments[runs], self.dtype)
+        return Params(
+            beta, mixture.measurement.m_step(state.statistics[runs], self.floor, params.pi)
+        )
 
-    def _slow_steps(self, state: _State) -> SlowSteps | None:
-        """Return what to add to EM's step where the logit knows that it is too short."""
-        of_beta = self.mixture.membership.slow_steps(state.params.beta)
-        if of_beta is None:
-            return None
+    def _em_step(self, state: _State) -> Preconditioner:
+        """Return the map from a gradient to about EM's step, lengthened where that is too short."""
+        mixture, membership = self.mixture, self.mixture.membership
+        slow = membership.slow_steps(state.params.beta)
 
-        def steps(gradient: Array) -> Array:
-            out = np.zeros_like(gradient)
-            beta = self.mixture.split(gradient).beta
-            self.mixture.split(out).beta[:] = self.mixture.total * of_beta(beta)
-            return out
+        def em_step(gradient: Array) -> Array:
+            step = gradient / state.sizes
+            if slow or mixture.is_restricted:
+                given, own = mixture.split(gradient), mixture.split(step)
+                if slow:
+                    own.beta[:] += slow(given.beta) / 4
+                if membership.space:
+                    own.beta[:] = membership.space.along(own.beta)
+                mixture.measurement.precondition(given.pi, state.curvature, own.pi)
+            return step
 
-        return steps
+        return em_step
 
     def _leap(self, nested: Array) -> _State:
         """Try the quasi-Newton step for all but the `nested` runs, and learn from it."""
         old, mixture = self.state, self.mixture
-        gradient = np.multiply(old.drift, old.shares, dtype=np.float32)
-        slow = self._slow_steps(old)
-        leap = self._memory.direction(gradient, old.shares, slow)
+        em_step = self._em_step(old)
+        leap = self._memory.direction(old.gradient, em_step)
         length = (np.abs(leap) / (1 + np.abs(old.code))).max(axis=(1, 2))
         leap = leap * (self._trust / np.maximum(1, length / _LONGEST_LEAP))[:, None, None]
         params = mixture.decode(old.code + leap, self.floor)
         if any_nested := np.count_nonzero(nested):
             params.beta[nested], params.pi[nested] = self._nested_step(nested)
-        new = self._at(params)
+        self._leaps += 1
+        new = self._at(params, old.curvature if self._leaps % _CURVATURE_AGE else None)
 
         move = new.code - old.code
         mixture.split(move).beta[:] = mixture.split(leap).beta  # before the change of reference
         if any_nested:
             move[nested] = 0  # which clears their memory
-        change = gradient - np.multiply(new.drift, new.shares, dtype=np.float32)
         accepted = (new.objective >= old.objective) & ~nested
-        self._memory.remember(move, change, old.shares, accepted, slow)
+        self._memory.remember(move, old.gradient - new.gradient, accepted, em_step)
         return new
 
     def step(self) -> tuple[Array, Array]:
@@ -133,9 +151,5 @@ class Hybrid(Stepper):
         small = np.abs(gain) <= tol
         # A leap can gain little by chance: EM's step must promise little too.
         if np.count_nonzero(small):
-            promised = 4 * total * (new.drift**2 * new.shares).sum(axis=(1, 2))  # see `encode`
-            if slow := self._slow_steps(new):
-                gradient = new.drift * new.shares
-                promised += 4 * total * (gradient * slow(gradient)).sum(axis=(1, 2))
-            small &= promised <= tol
+            small &= np.einsum("srd,srd->s", new.gradient, self._em_step(new)(new.gradient)) <= tol
         return small | (nested & (gain <= tol)), (~nested).astype(int)

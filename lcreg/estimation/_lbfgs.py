@@ -8,7 +8,9 @@ import numpy as np
 
 from ..common._arrays import Array
 
-SlowSteps = Callable[[Array], Array]  # a further inverse information, times a gradient
+Preconditioner = Callable[
+    [Array], Array
+]  # the complete data's inverse information, times a gradient
 
 _MEMORY = 4  # secant pairs; more save hardly an iteration, and cost time in each
 
@@ -16,7 +18,7 @@ _MEMORY = 4  # secant pairs; more save hardly an iteration, and cost time in eac
 class Lbfgs:
     """Approximates each run's inverse information from its last moves and changes of gradient.
 
-    It begins from the complete data's, ``stretch / sizes`` for each class, under which a step is
+    It begins from the complete data's, times a `stretch`, under which a step is
     EM's own. The usual two-loop recursion is written as products (Byrd, Nocedal and Schnabel,
     1994). Only a direction comes of it, so single precision will do.
     """
@@ -41,20 +43,18 @@ class Lbfgs:
     def forget(self, runs: Array) -> None:
         self._inverse[runs] = 0
 
-    def direction(self, gradient: Array, sizes: Array, slow: SlowSteps | None) -> Array:
+    def direction(self, gradient: Array, em_step: Preconditioner) -> Array:
         """Return the inverse information times the gradient (S, R, width)."""
         shape, runs = gradient.shape, len(gradient)
         first_loop = self._inverse @ (self._moves @ gradient.reshape(runs, -1, 1))
-        step = gradient - (first_loop.transpose(0, 2, 1) @ self._changes).reshape(shape)
-        if slow:
-            step += sizes * slow(step)
-        step *= (self._stretch[:, None, None] / sizes).astype(np.float32)
+        step = em_step(gradient - (first_loop.transpose(0, 2, 1) @ self._changes).reshape(shape))
+        step *= self._stretch[:, None, None].astype(np.float32)
         second_loop = self._curvatures * first_loop - self._changes @ step.reshape(runs, -1, 1)
         step += (second_loop.transpose(0, 2, 1) @ self._inverse @ self._moves).reshape(shape)
         return step
 
     def remember(
-        self, move: Array, change: Array, sizes: Array, accepted: Array, slow: SlowSteps | None
+        self, move: Array, change: Array, accepted: Array, em_step: Preconditioner
     ) -> None:
         """Put a secant pair in place of the oldest. One that curves upward clears them all."""
         runs, slot, inverse = len(move), self._oldest, self._inverse
@@ -72,9 +72,7 @@ class Lbfgs:
 
         # The usual scaling, but never below EM's step, and at most thrice that. Near a saddle
         # there is no curvature to learn from: the step is lengthened instead.
-        squared_change = (np.einsum("srd,srd->sr", change, change) / sizes[..., 0]).sum(axis=1)
-        if slow:
-            squared_change += (change * slow(change)).sum(axis=(1, 2))
+        squared_change = np.einsum("srd,srd->s", change, em_step(change))
         learnt = np.minimum(curvature / squared_change, 3)
         stretch = np.where(concave, learnt, np.maximum(4, 1.5 * self._stretch))
         self._stretch = np.where(accepted, np.minimum(np.maximum(stretch, 1), 100), 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from ._optimizers import optimize
 from ._options import OPTIMIZERS, Options
 from ._params import Params
 from ._polish import polish
-from ._search import FULL, Search, from_smaller, search
+from ._search import FULL, Search, Start, from_smaller, search
 from ._stages import LOOSE_TOL
 
 GIVEN = "start_params"  # the origin of a run from the user's values
@@ -26,18 +27,19 @@ def maximize(
     n_classes: int,
     rng: np.random.Generator,
     start: Params | None = None,
+    given: Sequence[Start] = (),
 ) -> Search:
-    """Run the search, or the one given start, by the method that the options name."""
+    """Run the one `start` or else search, also from any `given` starts, by the options' method."""
     if options.method in OPTIMIZERS:
         if start is not None:
             chosen = [Run(start, np.zeros(1), False, GIVEN)]
         else:  # from random values these optimizers stray; a rough EM fit brings them in range
             rough = Options(n_starts=options.n_starts, tol=LOOSE_TOL)
-            found = search(mixture, rough, n_classes, rng)
+            found = search(mixture, rough, n_classes, rng, FULL, given)
             chosen = found.runs if options.n_starts else [found.best]
         return Search(spread(optimize, [(mixture, options, run) for run in chosen], "light"))
     if start is None:
-        return polished(mixture, options, search(mixture, options, n_classes, rng))
+        return polished(mixture, options, search(mixture, options, n_classes, rng, FULL, given))
     run = iterate_one(mixture, options, start)
     if run.iterations:  # the accelerated loop sets out with pi off the boundary
         run.history[0] = gradient_at(mixture, start).objective

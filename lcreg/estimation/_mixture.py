@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class Mixture:
         self.weights = measurement.weights
         self.n_rows, self.total = len(self.weights), float(self.weights.sum())
         self.has_prior = bool(membership.coef_sd or measurement.smoothing)
+        self.is_restricted = bool(membership.limits or measurement.restricted.any())
         self._fast_rows: dict[type, tuple[StackRows, StackRows]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -43,7 +45,7 @@ class Mixture:
         if (smoothing, coef_sd) == (self.measurement.smoothing, self.membership.coef_sd):
             return self
         membership = replace(self.membership, coef_sd=coef_sd)
-        return type(self)(membership, replace(self.measurement, smoothing=smoothing), self.known)
+        return type(self)(membership, self.measurement.smoothed(smoothing), self.known)
 
     def log_prior(self, params: Params) -> Array:
         """Return the priors' log density, less its constant."""
@@ -80,7 +82,8 @@ class Mixture:
             return params
         order[places] = chosen
         order[order < 0] = np.setdiff1d(classes, chosen)
-        return self.relabelled(params, order)
+        moved = self.relabelled(params, order)
+        return self.allowed(moved) if self.names_classes else moved
 
     @cached_property
     def _known_sums(self) -> Array:
@@ -91,15 +94,51 @@ class Mixture:
             ((self.known[rows] == classes) * self.weights[rows]) @ features.T
             for rows, features in self.feature_blocks()
         ]
-        return np.sum(parts, axis=0)
+        if (wide := self.measurement.sparse_features) is None:
+            return np.sum(parts, axis=0)
+        return np.hstack([np.sum(parts, axis=0), ((self.known == classes) * self.weights) @ wide])
+
+    # Restrictions
+
+    @property
+    def names_classes(self) -> bool:
+        """Whether the user's constraints may tell the classes apart."""
+        return self.membership.limits is not None or self.measurement.names_classes
+
+    def allowed(self, params: Params, floor: float = 0) -> Params:
+        """Return the nearest parameters that obey the restrictions, `floor` off the boundary."""
+        return Params(
+            self.membership.allowed(params.beta), self.measurement.normalize(params.pi, floor)
+        )
+
+    def _is_symmetric(self, order: Array) -> bool:
+        """Say whether the constraints mean the same with the classes in this order."""
+        rng, n, family = np.random.default_rng(0), len(order), self.measurement
+        pi = family.random_start(rng.normal(size=(n, family.width)))
+        params = self.allowed(Params(rng.normal(size=(n, self.membership.width)), pi))
+        moved = self.relabelled(params, order)
+        same_profiles = np.allclose(family.profile(params.pi)[order], family.profile(moved.pi))
+        return same_profiles and all(map(np.allclose, moved, self.allowed(moved)))
+
+    def _ordered(self, params: Params, cost: Array) -> Params:
+        """Put the classes in the order of least `cost` (places, classes) that constraints allow."""
+        order = linear_sum_assignment(cost)[1]
+        if self.names_classes and not self._is_symmetric(order):
+            order = places = np.arange(len(cost))
+            for a, b in [*combinations(places, 2)] * len(places):
+                swapped = order.copy()
+                swapped[[a, b]] = order[[b, a]]
+                if cost[places, swapped].sum() < cost[places, order].sum():
+                    order = swapped if self._is_symmetric(swapped) else order
+        return self.relabelled(params, order)
 
     # Other rows
 
     @property
     def row_keys(self) -> list[Array]:
         """The columns in which equal rows agree."""
-        known = [] if self.known is None else [self.known]
-        return [*self.membership.row_keys, *self.measurement.y, *known]
+        known, family = [] if self.known is None else [self.known], self.measurement
+        return [*self.membership.row_keys, *family.y, *family.covariate_keys, *known]
 
     def _on(self, rows: Array, membership: Logit, measurement: Family) -> Mixture:
         return type(self)(membership, measurement, None if self.known is None else self.known[rows])
@@ -126,6 +165,12 @@ class Mixture:
         """Draw about so many rows at random."""
         return self.reweighted(rng.multinomial(size, self.weights / self.total).astype(float))
 
+    def coarse(self) -> Mixture:
+        """Return a like model that is quicker to search, or this one."""
+        if (family := self.measurement.coarse()) is self.measurement:
+            return self
+        return type(self)(self.membership, family, self.known).collapsed()
+
     def redrawn(self, params: Params, rng: np.random.Generator) -> Mixture:
         """Draw new answers for every respondent, keeping the covariates and the gaps.
 
@@ -137,13 +182,13 @@ class Mixture:
             split = rng.multinomial(respondents, nu)
             rows, classes = np.nonzero(split)
             source, y, counts = self.measurement.draw_counts(
-                params.pi, classes, split[rows, classes], rng
+                params.pi, classes, split[rows, classes], rng, rows
             )
             rows, classes = rows[source], classes[source]
         else:
             rows = np.repeat(np.arange(self.n_rows), respondents)
             classes = draw_classes(nu[rows], rng)
-            y, counts = self.measurement.draw(params.pi, classes, rng), np.ones(len(rows))
+            y, counts = self.measurement.draw(params.pi, classes, rng, rows), np.ones(len(rows))
         drawn = self.take(rows, counts.astype(float), y)
         if drawn.known is not None:
             drawn.known = np.where(drawn.known < 0, -1, classes)
@@ -152,7 +197,7 @@ class Mixture:
     # The parameters
 
     def n_params(self, n_classes: int) -> int:
-        return int(self.membership.free(n_classes).sum() + self.measurement.free(n_classes).sum())
+        return self.membership.n_params(n_classes) + self.measurement.n_params(n_classes)
 
     def coordinates(
         self, n_classes: int, near: Params | None = None, reference: int = 0
@@ -173,15 +218,21 @@ class Mixture:
 
     def flat_jacobian(self, params: Params) -> Any:
         """Differentiate the flat vector by all of beta and then all of log pi, raveled; sparse."""
-        n_classes, p = params.beta.shape
-        free = self.coordinates(n_classes)
-        (owner, column), reference = free.pi, self.measurement.reference
-        first = n_classes * p + owner * len(reference)
-        own = np.r_[free.beta[0] * p + free.beta[1], first + column]
-        against = np.r_[free.beta[1], first + reference[column]]
-        has_one = np.r_[np.ones(free.n_coefs, dtype=bool), reference[column] >= 0]
-        identity = sparse.identity(n_classes * (p + len(reference)), format="csr")
-        return sparse.csr_array(identity[own] - identity[against].multiply(has_one[:, None]))
+        owner, column = np.nonzero(self.membership.free(params.n_classes))
+        identity = sparse.identity(params.beta.size, format="csr")
+        of_beta = identity[owner * self.membership.width + column] - identity[column]
+        return sparse.csr_array(
+            sparse.block_diag([of_beta, self.measurement.pack_jacobian(params.pi)])
+        )
+
+    def to_flat(self, derivative: Array, n_classes: int) -> Array:
+        """Carry a derivative's first axis from `coordinates` to the flat vector."""
+        if not self.is_restricted:
+            return derivative
+        of_beta, of_pi = np.split(derivative, [self.membership.free(n_classes).sum()])
+        jacobian = sparse.csr_matrix(self.measurement.unpack_jacobian(n_classes))
+        free = np.flatnonzero(self.measurement.free(n_classes))
+        return np.concatenate([of_beta, jacobian[free].T @ of_pi])
 
     def whiten(self, estimates: Params) -> Params:
         """Return parameters for estimates on the user's scale."""
@@ -196,7 +247,7 @@ class Mixture:
         return Params(self.membership.against_first(beta), pi)
 
     def by_falling_share(self, params: Params) -> Params:
-        """Sort the classes. Those with known rows keep their numbers."""
+        """Sort the classes. Those that known rows or constraints tell apart keep their numbers."""
         shares, ties = (
             self.membership.population_shares(params.beta),
             np.round(params.pi.T[::-1], 6),
@@ -204,14 +255,21 @@ class Mixture:
         ranked, order = np.lexsort([*-ties, -np.round(shares, 8)]), np.arange(len(shares))
         named = self.named(len(shares))
         order[~named] = ranked[~named[ranked]]
-        return self.relabelled(params, order)
+        cost = (np.arange(len(order))[:, None] - np.argsort(order)) ** 2.0
+        cost[named, named] = -1e9
+        return self._ordered(params, cost)
 
     def matched(self, params: Params, original: Params) -> Params:
         """Order a refit's classes as the original's. Those with known rows are in place already."""
-        distance = ((original.pi[:, None] - params.pi) ** 2).sum(axis=2)
+        distance = self.distances(original.pi, params.pi)
         named = self.named(params.n_classes)
         distance[named, named] = -1e9
-        return self.relabelled(params, linear_sum_assignment(distance)[1])
+        return self._ordered(params, distance)
+
+    def distances(self, pi: Array, other: Array) -> Array:
+        """Return the squared distance of each class from each of the `other`."""
+        profile = self.measurement.profile
+        return ((profile(pi)[:, None] - profile(other)) ** 2).sum(axis=2)
 
     def widened(self, params: Params) -> Params:
         """Take over parameters whose beta has fewer columns, with zeros for the others."""
@@ -220,7 +278,7 @@ class Mixture:
 
     def softened(self, params: Params, amount: float) -> Params:
         """Pull pi toward the pooled fit, off the boundary."""
-        return Params(params.beta, (1 - amount) * params.pi + amount * self.measurement.pooled)
+        return Params(params.beta, self.measurement.softened(params.pi, amount))
 
     def encode(self, params: Params) -> Array:
         """Return one array (..., R, P + C), in the coordinates in which runs are accelerated."""
@@ -240,14 +298,24 @@ class Mixture:
     # For speed
 
     @property
+    def is_one_product(self) -> bool:
+        """Whether the fast E step serves. It cannot rule a class out, or read sparse features."""
+        return self.known is None and self.measurement.sparse_features is None
+
+    @property
     def can_bundle(self) -> bool:
         """Whether samples like this one can share a stack, as only the fast E step's can."""
-        return self.known is None
+        return self.is_one_product
 
     @property
     def logits_a_class(self) -> int:
         """The numbers that a run holds at once for each class."""
-        return len(self.membership.covariates.weights)
+        return len(self.membership.covariates.weights) + self._sparse_numbers
+
+    @property
+    def _sparse_numbers(self) -> int:
+        wide = self.measurement.sparse_features
+        return 0 if wide is None else 2 * sum(wide.shape)
 
     def hessian_work(self, k: int) -> float:
         """Count the multiplications of a Hessian in k parameters."""

@@ -29,6 +29,7 @@ class _Objective(LikelihoodModel):
     def __init__(self, mixture: Mixture, n_classes: int) -> None:
         self._mixture, self._at = mixture, mixture.coordinates(n_classes)
         self.unpack = partial(mixture.unpack, n_classes=n_classes)
+        self._to_flat = partial(mixture.to_flat, n_classes=n_classes)
         self._last: tuple[Array, Gradient] | None = None
         super().__init__(mixture.weights)  # the base class only counts the rows
 
@@ -42,10 +43,11 @@ class _Objective(LikelihoodModel):
         return self.gradient(flat).objective
 
     def score(self, flat: Array) -> Array:
-        return self._at.of(self.gradient(flat).entries)
+        return self._to_flat(self._at.of(self.gradient(flat).entries))
 
     def hessian(self, flat: Array) -> Array:
-        return -information(self._mixture, self.unpack(flat), self._at, self.gradient(flat))
+        matrix = information(self._mixture, self.unpack(flat), self._at, self.gradient(flat))
+        return -self._to_flat(self._to_flat(matrix).T)
 
 
 def optimize(mixture: Mixture, options: Options, start: Run) -> Run:

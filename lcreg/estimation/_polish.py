@@ -18,6 +18,7 @@ from ._loop import Run, iterate_one, levelled, rounding_error
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Coordinates, Params
+from ._subspace import Subspace
 
 # Scores are in complete-data standard errors.
 ZERO_SCORE = 1e-9  # about what rounding leaves
@@ -40,7 +41,7 @@ def _curvature(
 ) -> Array:
     """Return the standardized information along the path of `_stepped`."""
     matrix = information(mixture, params, at, gradient, dtype)
-    bend = mixture.measurement.bend * ~at.is_coef
+    bend = np.pad(mixture.measurement.bend[at.pi[1]], (at.n_coefs, 0))
     matrix[np.diag_indices(len(at))] += bend * at.of(gradient.entries)
     units = np.sqrt(at.of(gradient.scale))
     return matrix / units / units[:, None]
@@ -71,13 +72,15 @@ def _newton(mixture: Mixture, params: Params) -> tuple[Run, Gradient]:
                 break
             dtype = float if last_score else np.float32  # a rough one is usually all it takes
             at = Coordinates.marked(free)
-            matrix = _curvature(mixture, params, at, gradient, dtype)
+            space = Subspace.allowed(mixture, params.n_classes, at)
+            matrix = space.reduce_both(_curvature(mixture, params, at, gradient, dtype))
             damping = max(damping / 30, 0.01 * score / np.sqrt(mixture.total), 1e-14)
         last_score, moving = score, at.of(free)
         rounding = 1e-14 * abs(gradient.objective) + 1e-13
         while damping < 1e3:
             factor, damping = _damped_cholesky(matrix, damping)
-            step = linalg.cho_solve(factor, gradient.standardized(at) * moving) * moving
+            step = linalg.cho_solve(factor, space.reduce(gradient.standardized(at) * moving))
+            step = space.expand(step) * moving
             trial = _stepped(mixture, params, at, step / np.sqrt(at.of(gradient.scale)))
             reached = gradient_at(mixture, trial)
             if reached.objective >= gradient.objective - rounding:
@@ -112,9 +115,20 @@ def release_coefs(mixture: Mixture, options: Options, run: Run) -> Run | None:
     beta = drawn_in(mixture.membership, run.params.beta)
     if beta is None:
         return None
+    return _restarted(mixture, options, run, Params(beta, run.params.pi))
+
+
+def _restarted(mixture: Mixture, options: Options, run: Run, start: Params) -> Run | None:
     again = replace(options, accelerate=True, tol=1e-7, maxiter=_MAX_TIGHT_STEPS)
-    found = iterate_one(mixture, again, Params(beta, run.params.pi))
+    found = iterate_one(mixture, again, start)
     return found if found.value > run.value + _REAL_GAIN else None
+
+
+def _release_cells(mixture: Mixture, options: Options, run: Run, gradient: Gradient) -> Run | None:
+    """Do the same for restricted entries of pi, which cannot be lifted one by one."""
+    if not mixture.measurement.is_stuck(run.params.pi, gradient.statistics):
+        return None
+    return _restarted(mixture, options, run, mixture.softened(run.params, 0.01))
 
 
 def polish(mixture: Mixture, options: Options, run: Run) -> Run:
@@ -130,7 +144,9 @@ def polish(mixture: Mixture, options: Options, run: Run) -> Run:
             later = iterate_one(mixture, options, params)
         elif (lifted := released(mixture, run.params, gradient)) is not None:
             later = iterate_one(mixture, replace(options, tol=1e-9), lifted)
-        elif (found := release_coefs(mixture, options, run)) is not None:
+        elif found := release_coefs(mixture, options, run) or _release_cells(
+            mixture, options, run, gradient
+        ):
             later = replace(found, history=found.history[-1:], steps=Counter())
         else:
             break

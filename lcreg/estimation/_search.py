@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..membership._separation import drawn_in
+from ._labelling import other_labellings
 from ._loop import Run, iterate_one
 from ._mixture import Mixture
 from ._options import Options
@@ -24,6 +25,8 @@ SAME_VALUE = 0.01  # runs that end closer than this have found one mode
 FIRST_STARTS = 20
 _EASY, _FAIR = 0.75, 0.3  # a problem is easy, or fair, if so many random starts reach its best
 _LONGEST_RUN = 500  # longer runs creep toward infinite coefficients, where the polish is quicker
+_LABELLING_ROUNDS = 8  # each gains, so this only bounds the time
+_MODES_TO_CROSS = 24
 _RARE = 200  # members; a subsample may lose a smaller class of a given start
 _SAMPLING_MARGIN = 50.0  # a mode further behind on the subsample will not win on all rows
 
@@ -139,11 +142,26 @@ def _patience(runs: list[Run]) -> int:
     return 1 if hits >= _EASY * starts else 3 if hits >= _FAIR * starts else 6
 
 
+def _relabelled(
+    mixture: Mixture, options: Options, runs: list[Run], rng: np.random.Generator, effort: Effort
+) -> list[Run]:
+    """Add runs from the best one's other labellings, for as long as they gain."""
+    for _ in range(_LABELLING_ROUNDS):
+        modes = modes_of(runs, _MODES_TO_CROSS)
+        if modes[0].value == -np.inf:
+            break
+        starts = other_labellings(mixture, [run.params for run in modes], rng)
+        runs = runs + _run(mixture, options, [("relabelled", x) for x in starts], runs, effort)
+        if max(run.value for run in runs) <= modes[0].value + SAME_VALUE / 2:
+            break
+    return runs
+
+
 def _adaptive(
     mixture: Mixture, options: Options, first: list[Start], rng: np.random.Generator, effort: Effort
 ) -> list[Run]:
     runs, n_classes = _run(mixture, options, first, [], effort), first[0][1].n_classes
-    idle = 0
+    idle, runs = 0, _relabelled(mixture, options, runs, rng, effort)
     for _ in range(effort.rounds):
         best = max(run.value for run in runs)
         if idle >= _patience(runs) or best == -np.inf:
@@ -155,17 +173,17 @@ def _adaptive(
             starts += _random(mixture, n_classes, effort.fresh, rng)
         runs += _run(mixture, options, starts, runs, effort)
         idle = 0 if max(run.value for run in runs) > best + SAME_VALUE / 2 else idle + 1
+        runs = runs if idle else _relabelled(mixture, options, runs, rng, effort)
     return runs
 
 
 def _subsample(
     mixture: Mixture, n_classes: int, rng: np.random.Generator, effort: Effort
 ) -> Mixture | None:
-    """Draw rows at random, if the table is so long that a search on them pays."""
+    """Draw rows at random, if the table is so long that a search on them pays; or coarsen them."""
     size = max(effort.subsample_rows, effort.rows_a_param * mixture.n_params(n_classes))
-    if mixture.n_rows <= 3 * size:
-        return None
-    return mixture.subsample(size, rng)
+    small = (mixture if mixture.n_rows <= 3 * size else mixture.subsample(size, rng)).coarse()
+    return None if small is mixture else small
 
 
 def _carried_over(mixture: Mixture, small: Mixture, runs: list[Run]) -> list[Params]:
@@ -233,12 +251,18 @@ def search(
         return _from_subsample(mixture, small, options, first, rng, effort)
     stack = random_starts(mixture, n_classes, n_starts, rng)
     if small is None:
-        return Search(run_starts(mixture, options, stack))
+        runs = run_starts(mixture, options, stack)
+        return Search(
+            _relabelled(mixture, options, runs, rng, effort) if mixture.names_classes else runs
+        )
     warmed = run_loosely(small, options, stack)
     distinct, which = np.unique(representatives(small, warmed), return_inverse=True)
     stack = Params.stack(_carried_over(mixture, small, [warmed[i] for i in distinct]))
     runs = run_starts(mixture, options, stack)
-    return Search([replace(runs[i]) for i in which], round(small.total))
+    runs = [replace(runs[i]) for i in which]
+    if mixture.names_classes:
+        runs = _relabelled(mixture, options, runs, rng, effort)
+    return Search(runs, round(small.total))
 
 
 def from_smaller(

@@ -71,11 +71,13 @@ def representatives(mixture: Mixture, runs: list[Run]) -> Array:
     """
     values, chosen = np.array([run.value for run in runs]), np.arange(len(runs))
     stack = Params.stack(run.params for run in runs)
-    with np.errstate(invalid="ignore"):  # failed runs
+    with np.errstate(all="ignore"):  # failed runs
         beta, log_odds = mixture.membership.centred(stack.beta)
-        code = mixture.encode(Params(beta / 2, stack.pi))  # beta is the slower to settle
-    by_size = np.argsort(log_odds, axis=1)[..., None]
-    code = np.take_along_axis(code, by_size, axis=1).reshape(len(runs), -1)
+        of_beta = mixture.membership.encode(beta / 2)  # it is the slower to settle
+        code = np.concatenate([of_beta, np.sqrt(mixture.measurement.profile(stack.pi))], axis=-1)
+    if not mixture.names_classes:
+        code = np.take_along_axis(code, np.argsort(log_odds, axis=1)[..., None], axis=1)
+    code = code.reshape(len(runs), -1)
     for own in mixture.runs_by_sample():
         left = np.array([i for i in chosen[own] if runs[i].converged], dtype=int)
         left = left[np.argsort(-values[left], kind="stable")]

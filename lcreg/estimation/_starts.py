@@ -19,7 +19,7 @@ MOVES = ("split", "jitter", "merge", "seed", "jitter", "tilt")
 
 def random_starts(mixture: Mixture, n_classes: int, count: int, rng: np.random.Generator) -> Params:
     """Scatter pi around the pooled fit, some starts mildly and some widely."""
-    noise = rng.normal(size=(count, n_classes, len(mixture.measurement.pooled)))
+    noise = rng.normal(size=(count, n_classes, mixture.measurement.width))
     noise *= rng.uniform(0.4, 1.4, (count, 1, 1))
     beta = mixture.membership.random_start(count, n_classes, rng)
     stack = Params(beta, mixture.measurement.random_start(noise))
@@ -65,9 +65,13 @@ class Mover:
         params = Params(self._membership.stirred(params.beta, self._rng), params.pi)
         return self._mixture.aligned(self._mixture.relabelled(params))
 
+    @cached_property
+    def _softened(self) -> Params:
+        return self._mixture.softened(self._fitted, 0.03)
+
     def _loosened(self) -> Params:
         """Leave the boundary, and often draw in beta: an empty or separated class would stay so."""
-        beta, pi = self._mixture.softened(self._fitted, 0.03)
+        beta, pi = self._softened.copy()
         shrink = self._shares.min() < 1e-3 or self._rng.random() < 0.6
         return Params(self._membership.moderated(beta, self._shares, shrink), pi)
 
@@ -92,7 +96,7 @@ class Mover:
 
     def _merge(self, params: Params, gone: int) -> None:
         """Blend a class into a near one, in place."""
-        distance = ((params.pi - params.pi[gone]) ** 2).sum(axis=1) + 1e-9
+        distance = self._mixture.distances(params.pi, params.pi)[gone] + 1e-9
         distance[gone] = np.inf
         into = self._rng.choice(len(distance), p=distance**-2 / (distance**-2).sum())
         part = self._shares[gone] / self._shares[[gone, into]].sum()
@@ -119,8 +123,6 @@ class Mover:
         """Add a small class around the answers of a row that the fit explains badly."""
         rng, measurement = self._rng, self._measurement
         row = self._worst_explained[int(self._mixture.n_rows * rng.random() ** 3)]
-        all_alike = self._mixture.total * measurement.features([row]).T
-        pull = rng.uniform(0.5, 0.97)
-        pi = measurement.m_step(pull * all_alike + (1 - pull) * measurement.totals)
+        pi = measurement.around(row, rng.uniform(0.5, 0.97))
         beta = params.beta.mean(axis=0) - self._membership.constant(rng.uniform(0, 3.5))
         return Params(np.vstack([params.beta, beta]), np.vstack([params.pi, pi]))

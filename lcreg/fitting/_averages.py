@@ -5,16 +5,16 @@ Such a mean errs because the coefficients do, and because the rows' covariates a
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..common._arrays import Array, distinct, softmax
+from ..common._arrays import Array, distinct, row_blocks, softmax
 from ..estimation._derivatives import score_blocks
 from ..inference._survey import score_variance
-from ..membership._gradients import average_probs
+from ..membership._gradients import average_probs, probs_by_logits
 from ._record import Fit
 from ._two_level import groups_as_clusters
 from .stepwise._first_step import Steps
@@ -74,6 +74,23 @@ def _influence(fit: Fit) -> Array:
         for r, own in zip(classes, block.reshape(len(classes), p, -1), strict=True):
             out[r][:, rows] = basis @ own
     return out
+
+
+def prior_gradients(fit: Fit, nu: Array, design: Array) -> Iterator[tuple[slice, Array]]:
+    """Walk over some rows, with the gradient of their class probabilities in beta."""
+    if fit.groups is not None:
+        yield from fit.sample.grouped_logit.averaged_gradients(fit.estimates.beta, design)
+        return
+    for rows in row_blocks(len(design), fit.n_classes * fit.estimates.beta.size):
+        yield rows, probs_by_logits(nu[rows])[..., None] * design[rows, None, None, :]
+
+
+def sampling_variance(fit: Fit, terms: Iterable[tuple[slice, Array]]) -> Array:
+    """Return the variance (m,) of weighted sums over the fit's rows, given in blocks (m, rows)."""
+    clusters = fit.clusters if fit.groups is None else groups_as_clusters(fit.sample)
+    if clusters is not None and fit.step1 is not None:
+        clusters = replace(clusters, cluster=clusters.cluster[fit.link])
+    return np.diag(score_variance(terms, fit.sample.weights, clusters))
 
 
 class AverageErrors:

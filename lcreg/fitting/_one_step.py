@@ -7,20 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from ..common._checks import repeats, require_covariance
+from ..common._arrays import Array
+from ..common._checks import UnsupportedError, listed, repeats, require_covariance
 from ..data._sample import Sample
 from ..data._weights import Clusters
 from ..estimation._boundary import empty_classes, on_boundary
 from ..estimation._derivatives import Gradient, gradient_at
+from ..estimation._labelling import is_unmatched, matched_in_levels
 from ..estimation._maximize import GIVEN, maximize
 from ..estimation._mixture import Mixture
-from ..estimation._options import OPTIMIZERS, WITHOUT_MATRIX, Options
+from ..estimation._options import EM_METHODS, OPTIMIZERS, WITHOUT_MATRIX, Options
 from ..estimation._params import Params
 from ..estimation._polish import release_coefs
 from ..estimation._search import Search
 from ..inference._identification import find_problems
 from ..inference._information import invert_information, sandwich
 from ..inference._survey import confined_levels, count_clusters, few_clusters, residual_df
+from ..membership._logit import MONOTONE_RULES
 from ._record import Fit, Trace
 
 OUT_OF_MEMORY = (
@@ -39,6 +42,13 @@ def read_options(sample: Sample, n_classes: int, **given: Any) -> Options:
         require_covariance(size, f"a covariance matrix (with {n_classes} classes)", remedy)
     if options.method in OPTIMIZERS and options.method not in WITHOUT_MATRIX:
         require_covariance(size, f"method={options.method!r}", "Use the default method.")
+    if constraints := sample.structure.constraints:
+        allowed = ("hybrid", *MONOTONE_RULES) if constraints.of_coefs else EM_METHODS
+        if options.method not in allowed:
+            raise UnsupportedError(
+                f"method={options.method!r} is not available with these constraints. Use one of "
+                f"{listed(allowed)}."
+            )
     repeats("n_starts", options.n_starts or 1, 1, 4 * size)  # each run keeps several copies
     return options
 
@@ -85,6 +95,24 @@ def trace_of(mixture: Mixture, found: Search, gradient: Gradient) -> Trace:
     )
 
 
+def unmatched_caution(sample: Sample, pi: Array) -> tuple[str, ...]:
+    """Say so if a class means something else in one level of a class-specific direct effect."""
+    if not is_unmatched(sample.mixture, pi):
+        return ()
+    names = [
+        x
+        for own in sample.structure.effects
+        if set(own.sharing) != {"shared"}
+        for x in own.design.variables
+    ]
+    return (
+        f"The classes do not match across {listed(dict.fromkeys(names))}: in some level, a class "
+        "is more like another class of the other levels than like its own. That can fit best "
+        "where the levels share some parameters. Read item_probs_at for each level before you "
+        "name them.",
+    )
+
+
 def finish(sample: Sample, options: Options, clusters: Clusters | None, found: Search) -> Fit:
     """Turn a search into a fit: number the classes, and find errors and problems."""
     mixture, best = sample.penalized(options), found.best
@@ -94,10 +122,13 @@ def finish(sample: Sample, options: Options, clusters: Clusters | None, found: S
             f"Every start failed: method={options.method!r} reached a log-likelihood that is "
             f"not finite. {remedy}"
         )
-    params = best.params if best.origin == GIVEN else mixture.by_falling_share(best.params)
+    params = best.params
+    if best.origin != GIVEN:
+        params = mixture.by_falling_share(matched_in_levels(mixture, params))
     gradient = gradient_at(mixture, params)
     boundary, empty = on_boundary(mixture, params, gradient), empty_classes(gradient)
     cautions = few_clusters(clusters) + confined_levels(sample, clusters)
+    cautions += unmatched_caution(sample, params.pi)
     bread = covariance = None
     try:
         if options.cov_type == "opg":

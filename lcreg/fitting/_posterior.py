@@ -10,7 +10,10 @@ import numpy as np
 from ..common._arrays import Array, safe_log, softmax
 from ..data._sample import Sample
 from ..estimation._estep import classify
+from ..estimation._mixture import Mixture
 from ..estimation._params import Params
+from ..measurement._family import Family
+from ..membership._logit import Logit
 from ..membership.groups._posterior import GroupPosterior
 
 
@@ -31,7 +34,7 @@ class GivenGroups:
         return out
 
     def posteriors(
-        self, exog: Array, unit: Array, codes: Array, known: Array | None, counted: Any = True
+        self, exog: Array, unit: Array, answers: Family, known: Array | None, counted: Any = True
     ) -> Array:
         """Return them given the answers too.
 
@@ -39,7 +42,7 @@ class GivenGroups:
         """
         logit, (beta, pi) = self.sample.grouped_logit, self.estimates
         coefs, own = beta[:, : logit.n_fixed], counted & (unit >= 0)
-        evidence = classify(self.sample.on_rows(exog, codes, known), Params(0 * coefs, pi))[1]
+        evidence = classify(Mixture(Logit.as_given(exog), answers, known), Params(0 * coefs, pi))[1]
         out = np.where(evidence > 0, safe_log(evidence), -np.inf)
         out[own] = self.groups.softmax(logit.own(beta), exog[own] @ coefs.T + out[own], unit[own])
         out[~own] = softmax(safe_log(self.priors(exog[~own], unit[~own])) + out[~own], axis=1)

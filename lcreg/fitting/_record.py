@@ -21,6 +21,7 @@ from ..estimation._options import Options
 from ..estimation._params import Params
 from ..inference._covariance import Covariance
 from ..inference._information import invert_information
+from ..inference._survey import Survey, design_df
 from ..membership.groups._posterior import GroupPosterior
 
 _LARGE_SCORE = 0.05  # in standard errors: enough to show in the printed digits
@@ -101,7 +102,7 @@ class GroupRecord:
 
 @dataclass(eq=False, kw_only=True)
 class Fit:
-    """A fit never changes, but its last two fields are filled in when first needed."""
+    """A fit never changes, but its last three fields are filled in when first needed."""
 
     sample: Sample
     estimates: Params  # on the user's design
@@ -119,6 +120,7 @@ class Fit:
     link: Any = None  # each row's position among step 1's
     groups: GroupRecord | None = None
     statistics: Statistics | None = None
+    items: Array | None = None  # (2, R, C): the item probabilities, and their errors
     bread: Covariance | None = None
 
     @property
@@ -180,15 +182,8 @@ class Fit:
     def flat_errors(self) -> Array:
         """Its standard errors."""
         if self.covariance is None:
-            return np.full(self.k_params, np.nan)
+            return np.full(len(self.flat), np.nan)
         return self.covariance.errors(self.flat_jacobian)
-
-    @cached_property
-    def item_errors(self) -> Array:
-        """The standard errors of pi."""
-        if self.covariance is None:
-            return np.full(self.estimates.pi.shape, np.nan)
-        return self.covariance.item_errors(self.sample.layout.measurement, self.estimates.pi)
 
     def coef_errors(self, gradient: Array) -> Array:
         """Return the errors of functions of the coefficients, with gradient (..., R, P)."""
@@ -219,6 +214,13 @@ class Fit:
     def is_clustered(self) -> bool:
         """Whether the rows lie in clusters that the likelihood ignores."""
         return bool(self.n_clusters[0]) and self.groups is None
+
+    @property
+    def design(self) -> Survey | None:
+        """The weights and clusters that the likelihood ignores, if there are any."""
+        if self.sample.weights.kind != "sample" and not self.is_clustered:
+            return None
+        return Survey(self.sample.weights, self.clusters, design_df(self.clusters))
 
     @property
     def use_t(self) -> bool:
@@ -292,6 +294,7 @@ class Fit:
             covariance=self.covariance and self.covariance.reordered(order),
             step1=self.step1 and self.step1.reordered(order),
             statistics=self.statistics and self.statistics.reordered(order),
+            items=None if self.items is None else self.items[:, order],
             groups=self.groups and self.groups.reordered(order),
             bread=self.bread and self.bread.reordered(order),
             problems=tuple(

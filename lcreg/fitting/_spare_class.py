@@ -24,10 +24,9 @@ SPARE_CLASS = (
 )
 
 
-def _candidates(pi: Array, shares: Array) -> set[int]:
+def _candidates(distance: Array, shares: Array) -> set[int]:
     """Return the smallest class, and the one that it costs least to merge into another."""
-    distance = ((pi[:, None] - pi) ** 2).sum(axis=2)
-    cost = distance * np.minimum(shares[:, None], shares) + np.diag(np.full(len(pi), np.inf))
+    cost = distance * np.minimum(shares[:, None], shares) + np.diag(np.full(len(shares), np.inf))
     pair = np.unravel_index(cost.argmin(), cost.shape)
     return {int(shares.argmin()), int(min(pair, key=shares.item))}
 
@@ -40,6 +39,7 @@ def has_spare_class(fit: Fit) -> bool:
     statistics, sample = statistics_of(fit), fit.sample
     if statistics.spare_class is None:
         matters = fit.n_classes > 1 and fit.step1 is None and sample.has_covariates
+        matters = matters and not sample.structure.constraints  # which hold for these classes only
         statistics.spare_class = matters and sample.has_data and _smaller_wins(fit)
     return statistics.spare_class
 
@@ -48,7 +48,11 @@ def has_spare_class(fit: Fit) -> bool:
 def _smaller_wins(fit: Fit) -> bool:
     mixture, classes = fit.sample.mixture, np.arange(fit.n_classes)
     params = mixture.softened(fit.params, 0.01)
-    gone = sorted(_candidates(fit.estimates.pi, statistics_of(fit).shares))
+    gone = sorted(
+        _candidates(
+            mixture.distances(fit.estimates.pi, fit.estimates.pi), statistics_of(fit).shares
+        )
+    )
     # Known rows make a class real, and hold its number.
     if not (gone := [r for r in gone if not mixture.named(fit.n_classes)[r:].any()]):
         return False

@@ -10,6 +10,7 @@ from ..common._parallel import one_blas_thread
 from ..data._weights import Clusters, Weights
 from ..estimation._derivatives import score_blocks
 from ..estimation._estep import classify
+from ..estimation._subspace import Subspace
 from ..inference._covariance import generalized_inverse
 from ..inference._patterns import table_fit
 from ..inference._survey import score_variance
@@ -30,7 +31,7 @@ def statistics_of(fit: Fit) -> Statistics:
             weights, posterior = sample.mixture.weights, classify(sample.mixture, fit.params)[1]
             of_table = table_fit(sample.mixture, fit.params)
         else:  # whose table of answers is no multinomial
-            rows = sample.exog, sample.groups.codes, sample.codes, sample.known_classes
+            rows = sample.exog, sample.groups.codes, sample.by_row.measurement, sample.known_classes
             posterior = GivenGroups(sample, fit.estimates, fit.groups.posterior).posteriors(*rows)
             weights, of_table = sample.weights.scaled, (np.nan, np.nan, np.nan)
         likeliest = posterior.argmax(axis=1)
@@ -80,9 +81,10 @@ def _design_effect(fit: Fit) -> float:
         score_blocks(mixture, params, at), Weights("freq", mixture.weights), None
     )
     actual = score_variance(score_blocks(mixture, params, at), sample.weights, clusters)
+    plain, actual = map(Subspace.allowed(mixture, fit.n_classes, at).reduce_both, (plain, actual))
     units = np.sqrt(np.maximum(np.diag(plain), 1e-200))
     inverse, flat = generalized_inverse(plain / units / units[:, None], 1e-8)
-    rank = len(at) - flat.shape[1]
+    rank = len(plain) - flat.shape[1]
     return float((inverse * actual / units / units[:, None]).sum() / rank) if rank else 1.0
 
 

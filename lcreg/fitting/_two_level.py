@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -20,6 +20,7 @@ from ..estimation._derivatives import gradient_at
 from ..estimation._maximize import maximize
 from ..estimation._options import Options
 from ..estimation._params import Params
+from ..estimation._search import Start
 from ..estimation.two_level._derivatives import group_scores
 from ..estimation.two_level._maximize import maximize_two_level
 from ..estimation.two_level._mixture import TwoLevel
@@ -32,7 +33,7 @@ from ..inference._variance_test import variance_pvalue
 from ..membership.groups._classes import GroupClasses
 from ..membership.groups._gaussian import Gaussian
 from ..membership.groups._logit import GroupedLogit
-from ._one_step import OUT_OF_MEMORY, trace_of
+from ._one_step import OUT_OF_MEMORY, trace_of, unmatched_caution
 from ._record import Fit, GroupRecord
 
 _ALIKE = 2e-3  # group classes this close in all class shares print alike
@@ -144,11 +145,12 @@ def fit_two_level(
     rng: np.random.Generator,
     start: Params | None = None,
     smaller: Params | None = None,
+    given: Sequence[Start] = (),
 ) -> Fit:
     """Search, polish, and find errors and problems."""
     searched = two_level(sample.penalized(options))
     found, (mixture, _, error), single = maximize_two_level(
-        searched, options, n_classes, rng, start, smaller
+        searched, options, n_classes, rng, start, smaller, given
     )
     logit, params = mixture.membership, found.best.params
     gradient = gradient_at(mixture, params)
@@ -156,6 +158,7 @@ def fit_two_level(
     sandwiched = groups_as_clusters(sample) if options.cov_type in ("HC0", "cluster") else None
     clusters = sandwiched if options.cov_type == "cluster" else None
     cautions = few_clusters(sandwiched) + confined_levels(sample, sandwiched)
+    cautions += unmatched_caution(sample, params.pi)
     if error > ACCURATE:
         cautions += (
             f"The quadrature has not settled: more nodes changed the log-likelihood by "

@@ -18,6 +18,7 @@ from ..common._parallel import one_blas_thread
 from ..estimation._params import Coordinates
 from ..measurement._family import Family
 
+_OFF_BOUNDARY = 1e-6  # a probability leans on a vanished cell beside it by about that cell's
 _DENSE = 200_000  # numbers in a Jacobian; up to here, sparse matrices cost more than they save
 
 
@@ -33,6 +34,8 @@ class Covariance:
     tolerance: float  # the least eigenvalue that was not taken for zero
     basis: Array  # (P, P): the user's coefficients are basis @ beta_r
     shape: tuple[int, ...]  # of pi
+    vanished: Array  # (k, m): as `flat`, those in which restricted entries rest on the boundary
+    fixed: Array  # (k, m): likewise, with the user's constraints, all that are ruled out
 
     def reordered(self, order: Array) -> Covariance:
         """Return the covariance after the classes are put in another order."""
@@ -54,12 +57,19 @@ class Covariance:
         return sparse.csr_array(jacobian @ whiten[:, places])
 
     def _unusable(self, gradient: Any, some: slice = slice(None)) -> Array:
-        """Mark the gradients that touch a coordinate without an error, or a flat direction."""
+        """Mark the gradients that touch what has no error, or that the constraints fix."""
         squares, units = gradient**2, self.units[some]
-        along_flat = gradient @ (self.flat[some] / units[:, None])
-        leaning = squares @ (self.without_error[some] / units**2) + (along_flat**2).sum(axis=1)
+
+        def along(directions: Array) -> Array:
+            return ((gradient @ (directions[some] / units[:, None])) ** 2).sum(axis=1)
+
+        leaning = squares @ (self.without_error[some] / units**2) + along(self.flat)
         total = squares @ units**-2
-        return (leaning > self.tolerance / 100 * total) | (total == 0)
+        return (
+            (leaning > self.tolerance / 100 * total)
+            | (along(self.vanished) > _OFF_BOUNDARY * total)
+            | (along(self.fixed) >= (1 - 1e-12) * total)
+        )
 
     def of(self, jacobian: Any) -> Array:
         """Return the covariance of quantities with a sparse Jacobian (m, R P + R C)."""
@@ -78,13 +88,18 @@ class Covariance:
         gradient = self._gradient(jacobian)
         gradient = (gradient.toarray() if sparse.issparse(gradient) else gradient) / self.units
         length = np.maximum(np.linalg.norm(gradient, axis=1), 1e-300)
+        gradient -= gradient @ self.fixed @ self.fixed.T
         left, values, right = np.linalg.svd(gradient / length[:, None], full_matrices=False)
-        kept = values > 1e-13
+        kept = values > (1e-9 if self.fixed.size else 1e-13)
+        if self.fixed.size and not kept.any():
+            return gap, np.full((len(gap),) * 2, np.nan)
         rotated = left[:, kept].T @ (gap / length)
         if not kept.any() or np.abs(left[:, kept] @ rotated - gap / length).max() > 1e-6 * (
             1 + np.abs(rotated).max()
         ):
-            raise ValueError("The constraints are empty, or contradict one another.")
+            raise ValueError(
+                "The constraints are empty, or contradict one another or the fit's own."
+            )
         right = right[kept] * self.units
         covariance = right @ self.matrix @ right.T
         return rotated / values[kept], covariance * (np.nan if self._unusable(right).any() else 1)
@@ -100,10 +115,10 @@ class Covariance:
         return np.where(self._unusable(gradient), np.nan, np.sqrt(np.abs(variance)))
 
     def item_errors(self, measurement: Family, pi: Array) -> Array:
-        by_coefs = sparse.csr_array((pi.size, len(pi) * len(self.basis)))
-        return self.errors(sparse.hstack([by_coefs, measurement.jacobian(pi)], "csr")).reshape(
-            pi.shape
-        )
+        """Return the errors of the reported table."""
+        by_pi = measurement.jacobian(pi)
+        by_coefs = sparse.csr_array((by_pi.shape[0], len(pi) * len(self.basis)))
+        return self.errors(sparse.hstack([by_coefs, by_pi], "csr")).reshape(len(pi), -1)
 
     def coef_errors(self, gradient: Array) -> Array:
         """Return the errors (...) of functions of the coefficients with gradient (..., R, P)."""

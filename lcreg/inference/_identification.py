@@ -25,6 +25,7 @@ _MOST_CELLS = 4  # named in one message
 
 def duplicate_classes(mixture: Mixture, pi: Array, empty: Array) -> Array:
     """Mark the classes that have the same pi as another, with no known rows to tell them apart."""
+    pi = mixture.measurement.profile(pi)
     same = np.array([np.abs(pi - own).max(axis=1, initial=0) < _SAME_PROFILE for own in pi])
     empty = empty | mixture.named(len(pi))
     return (same & ~empty).sum(axis=1) * ~empty > 1
@@ -44,9 +45,9 @@ def _flat_coefs(sample: Sample, n_classes: int, covariance: Covariance) -> Array
 
 
 def _affected(sample: Sample, pi: Array, boundary: Array, covariance: Covariance) -> str:
-    family = sample.layout.measurement
-    lost = np.isnan(covariance.item_errors(family, pi))
-    lost &= ~(boundary | np.isclose(pi, 1, rtol=0, atol=1e-6))
+    family = sample.by_row.measurement
+    lost, probs = np.isnan(covariance.item_errors(family, pi)), family.reported(pi)
+    lost &= ~(family.at_limit(boundary) | (np.abs(probs - 0.5) > 0.5 - 1e-6))
     coefs = _flat_coefs(sample, len(pi), covariance)
     parts = []
     if coefs.any():
@@ -121,6 +122,14 @@ def _separation(sample: Sample, params: Params, covariance: Covariance, options:
     )
 
 
+def table_size(mixture: Mixture) -> float:
+    """Count the parameters that the tables of answers, one for each covariate row, can identify."""
+    tables = len(mixture.membership.covariates.weights)
+    if keys := mixture.measurement.covariate_keys:
+        tables = len(distinct([mixture.membership.group, *keys])[0])
+    return (mixture.measurement.n_patterns - 1) * tables
+
+
 def find_problems(
     sample: Sample,
     params: Params,
@@ -137,7 +146,7 @@ def find_problems(
     """
     mixture, membership, causes = sample.by_row, sample.by_row.membership, list(known_causes)
     size = mixture.n_params(params.n_classes)
-    most = (mixture.measurement.n_patterns - 1) * len(membership.covariates.weights)
+    most = table_size(mixture)
     # Known classes say more than the table does, and so do groups: there the information decides.
     if size > most and sample.known is None and (sample.groups is None or options.has_prior):
         causes.append(

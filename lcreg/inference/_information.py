@@ -23,6 +23,7 @@ from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation._params import Coordinates, Params
 from ..estimation._polish import polish
+from ..estimation._subspace import Subspace, forbidden, placed, side_by_side
 from ..estimation.two_level._mixture import TwoLevel
 from ._covariance import Covariance, generalized_inverse
 from ._identification import duplicate_classes
@@ -49,9 +50,16 @@ def _along_ridge(mixture: Mixture, params: Params, gradient: Gradient) -> tuple[
     return (inside, there) if stays and abs(there.llf - gradient.llf) < 1e-5 else (params, gradient)
 
 
-def _marks(at: Coordinates, classes: Array, of_pi: Array) -> Array:
-    """Mark the coordinates of some classes, and some more entries of pi."""
-    return classes[at.owner] | np.r_[np.zeros(at.n_coefs, dtype=bool), of_pi[at.pi]]
+def held_coordinates(
+    mixture: Mixture, params: Params, gradient: Gradient
+) -> tuple[Coordinates, Array]:
+    """Choose coordinates, and mark those on the boundary, without rows, or of an empty class."""
+    at = mixture.coordinates(params.n_classes, params, reference=int(gradient.members.argmax()))
+    empty = empty_classes(gradient)[:, None]
+    of_pi = on_boundary(mixture, params, gradient) | (gradient.answers < 1e-4)
+    # A restricted entry may be shared with the other classes, so only directions are held there.
+    of_pi |= empty & ~mixture.measurement.restricted
+    return at, at.of(Params(np.broadcast_to(empty, params.beta.shape), of_pi))
 
 
 def invert_information(
@@ -68,9 +76,10 @@ def invert_information(
         | duplicate_classes(mixture, params.pi, empty)[:, None]
     )
     params, gradient = _along_ridge(mixture, params, gradient)
-    at = mixture.coordinates(params.n_classes, params, reference=int(gradient.members.argmax()))
-    held = _marks(at, empty, on_boundary(mixture, params, gradient) | (gradient.answers < 1e-4))
-    free = at[~held]
+    at, held = held_coordinates(mixture, params, gradient)
+    free, n = at[~held], params.n_classes
+    vanished = list(mixture.measurement.vanished(params.pi, gradient.statistics))
+    space = Subspace(len(free), [*forbidden(mixture, n, free), *placed(free, vanished)])
     units = np.where(held, np.sqrt(mixture.total), np.sqrt(at.of(gradient.scale)))
 
     if opg:
@@ -85,8 +94,9 @@ def invert_information(
     # Short of the maximum, a flat direction shows a curvature of about the score's size.
     score = np.abs(gradient.standardized(free)).max(initial=0) / np.sqrt(mixture.total)
     tolerance = float(np.clip(10 * score, _FLAT, 1e-4))
-    inverse, directions = generalized_inverse(matrix, tolerance)
+    inverse, directions = generalized_inverse(space.reduce_both(matrix), tolerance)
     del matrix
+    inverse, directions = space.expand_both(inverse), space.expand(directions)
     inverse /= units[~held]
     inverse /= units[~held, None]
     if held.any():
@@ -97,14 +107,25 @@ def invert_information(
 
     # A prior curves a ridge of the likelihood. Groups can identify what the rows' table cannot.
     if mixture.has_prior and params.n_classes > 1 and not isinstance(mixture, TwoLevel):
-        alive = ~empty[at.owner]
+        alive = ~(empty[at.owner] & held)
         inside = mixture.softened(params, 0.01) if held[alive].any() else params
         if (found := blind_directions(mixture, inside, at[alive])).size:
             blind = np.zeros((len(at), found.shape[1]))
             blind[alive] = found * units[alive, None]
             flat = linalg.orth(np.hstack([flat, blind / np.linalg.norm(blind, axis=0)]), 1e-6)
-    without_error, basis = held | _marks(at, empty, doubtful), mixture.membership.covariates.basis
-    return Covariance(at, inverse, units, without_error, flat, tolerance, basis, params.pi.shape)
+    fixed = side_by_side(len(at), forbidden(mixture, n, at) if mixture.names_classes else [])
+    return Covariance(
+        at=at,
+        matrix=inverse,
+        units=units,
+        without_error=held | np.pad(doubtful[at.pi], (at.n_coefs, 0)),
+        flat=flat,
+        tolerance=tolerance,
+        basis=mixture.membership.covariates.basis,
+        shape=params.pi.shape,
+        vanished=side_by_side(len(at), placed(at, vanished)),
+        fixed=np.linalg.qr(fixed)[0] if fixed.size else fixed,
+    )
 
 
 def sandwich(

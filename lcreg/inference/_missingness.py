@@ -35,16 +35,18 @@ def _regress_gaps(
     pvalues, spread = np.ones(len(codes)), np.zeros(len(codes))
     if not len(gappy):
         return pvalues, spread
-    outside = np.column_stack([sample.exog[rows], *([] if tested is None else [tested])])
+    outside = np.column_stack(
+        [sample.exog[rows], sample.z[1:, rows].T, *([] if tested is None else [tested])]
+    )
     varies = np.ptp(outside, axis=0) > 0
     outside = (outside - outside.mean(axis=0)) / np.where(varies, outside.std(axis=0), np.inf)
-    exog = sample.exog[rows]
+    exog, probs = sample.exog[rows], sample.by_row.measurement.reported(estimates.pi)
     kept = np.flatnonzero(items.level_of > 0)[:_MOST_CATEGORIES]
     gram = np.zeros((1 + len(kept) + outside.shape[1] + len(gappy),) * 2)
     for some in row_blocks(len(weights), items.width + len(gram)):
         own = codes[:, some]
         # A missing answer counts as expected, so that gaps do not explain one another.
-        expected = estimates.pi.T @ softmax(estimates.beta @ exog[some].T, axis=0)
+        expected = probs.T @ softmax(estimates.beta @ exog[some].T, axis=0)
         answers = (items.one_hot(own) - expected * (own >= 0)[items.item_of])[kept]
         block = np.vstack([np.ones(own.shape[1]), answers, outside[some].T, own[gappy] < 0])
         gram += (block * weights[some]) @ block.T / weights.sum()

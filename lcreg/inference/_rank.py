@@ -9,6 +9,7 @@ from ..common._arrays import Array
 from ..estimation._derivatives import score_blocks
 from ..estimation._mixture import Mixture, draw_classes
 from ..estimation._params import Coordinates, Params
+from ..estimation._subspace import Subspace
 
 _ROWS_A_PARAMETER = 10  # so that the scores' rank does not fall short by chance
 _ZERO = 1e-11  # an eigenvalue of the scores' correlations that is rounding
@@ -22,14 +23,16 @@ def blind_directions(mixture: Mixture, params: Params, at: Coordinates) -> Array
     """
     rng, n = np.random.default_rng(0), params.n_classes
     rows = np.resize(np.arange(mixture.n_rows), max(mixture.n_rows, _ROWS_A_PARAMETER * len(at)))
-    pi, outer = mixture.softened(params, 0.3).pi, np.zeros((len(at), len(at)))
+    pi, space = mixture.softened(params, 0.3).pi, Subspace.allowed(mixture, n, at)
+    outer = space.reduce_both(np.zeros((len(at), len(at))))
     # A covariate level with one row needs a draw for each of its coefficients.
     for _ in range(n + 2):
-        y = mixture.measurement.draw(pi, draw_classes(np.full((len(rows), n), 1 / n), rng), rng)
+        classes = draw_classes(np.full((len(rows), n), 1 / n), rng)
+        y = mixture.measurement.draw(pi, classes, rng, rows)
         for _, scores in score_blocks(mixture.take(rows, np.ones(len(rows)), y), params, at):
-            outer += scores @ scores.T
+            outer += space.reduce_both(scores @ scores.T)
         units = np.sqrt(np.maximum(np.diag(outer), 1e-200))
         values, vectors = linalg.eigh(outer / units / units[:, None])
         if values.min(initial=1) > _ZERO:
             break
-    return vectors[:, values <= _ZERO] / units[:, None]
+    return space.expand(vectors[:, values <= _ZERO] / units[:, None])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,14 @@ from ._identification import level_label, levels_of
 _FEW_DF = 8  # below this, a standard error is itself uncertain by over a quarter
 _FEW_CLUSTERS = 5  # in fewer, a level's true null is rejected several times too often
 _PRIOR_MATTERS = 0.01  # its share of the information; for an SD of 2.5, a cell under 10 rows
+
+
+class Survey(NamedTuple):
+    """The weights and clusters of a model's rows, and their degrees of freedom."""
+
+    weights: Weights
+    clusters: Clusters | None
+    df: float
 
 
 def score_variance(

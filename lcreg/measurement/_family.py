@@ -3,16 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..common._arrays import Array, row_blocks, safe_log
 
 # A parameter on the boundary rests here: its log stays finite, and EM can still lift it.
 FLOOR = 1e-13
+
+
+Directions = tuple[Array, Array]  # some columns (K,) of pi, and directions (m, R, K) in them
+
+
+class Name(NamedTuple):
+    """An entry of the flat vector."""
+
+    text: str
+    kind: str  # "item", or that of a log-linear term
+    owner: int  # its class, or -1 if the classes share it
+    item: Any  # its indicator, or the first of them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,12 +58,24 @@ class Family(ABC):
         """Return the natural parameters, (..., R, D)."""
 
     @abstractmethod
-    def m_step(self, statistics: Array, floor: float = 0) -> Array:
-        """Return the pi that maximizes Q2 and the prior, kept `floor` off the boundary."""
+    def m_step(self, statistics: Array, floor: float = 0, pi: Array | None = None) -> Array:
+        """Return the pi that maximizes Q2 and the prior, kept `floor` off the boundary.
+
+        Without a closed form, it is enough to raise them from the present `pi`.
+        """
 
     @abstractmethod
-    def draw(self, pi: Array, classes: Array, rng: np.random.Generator) -> Array:
-        """Draw answers (J, m) for rows of these classes."""
+    def draw(self, pi: Array, classes: Array, rng: np.random.Generator, rows: Any = None) -> Array:
+        """Draw answers (J, m) for members of these classes, with the covariates of these rows."""
+
+    @property
+    def sparse_features(self) -> Any:
+        """Any further features (n, D'), too many for a dense product. Theirs come last."""
+        return None
+
+    def log_density(self, pi: Array, rows: Any) -> Array:
+        """Return log f, (R, rows)."""
+        return self.natural(pi) @ self.features(rows).astype(float)
 
     def log_prior(self, pi: Array) -> Array:
         """Return the log of the prior that `smoothing` sets, less its constant."""
@@ -82,7 +108,32 @@ class Family(ABC):
     @property
     @abstractmethod
     def columns(self) -> list[tuple[int, Any]]:
-        """Each column of pi's indicator, by position, and its label."""
+        """Each reported column's indicator, by position, and its label."""
+
+    @property
+    def width(self) -> int:
+        """The columns of pi."""
+        return len(self.columns)
+
+    def reported(self, pi: Array, weights: Array | None = None) -> Array:
+        """Return the table that users read, averaged over the rows by each class's `weights`."""
+        return pi
+
+    def reported_by_row(self, pi: Array, rows: Any) -> Array:
+        """Return it for each of some rows, (R, columns, rows); the last axis may be 1."""
+        return pi[..., None]
+
+    def profile(self, pi: Array) -> Array:
+        """Return figures on a scale of one, in which like classes are close."""
+        return pi
+
+    def names(self, n_classes: int) -> list[Name]:
+        """Name the flat vector's entries."""
+        labels = [(self.indicators[j], label) for j, label in self.columns]
+        return [
+            Name(f"class{r + 1}.{labels[c][0]}[{labels[c][1]}]", "item", r, labels[c][0])
+            for r, c in zip(*np.nonzero(self.free(n_classes)), strict=True)
+        ]
 
     @property
     def reference(self) -> Array:
@@ -90,16 +141,109 @@ class Family(ABC):
         return np.full(len(self.columns), -1)
 
     @abstractmethod
-    def jacobian(self, pi: Array) -> Any:
-        """Differentiate a raveled pi by its logs; sparse."""
+    def jacobian(self, pi: Array, weights: Array | None = None) -> Any:
+        """Differentiate the raveled `reported` by the logs of pi; sparse."""
+
+    def pack_jacobian(self, pi: Array) -> Any:
+        """Differentiate the flat vector's entries likewise."""
+        (owner, column), reference = np.nonzero(self.free(len(pi))), self.reference
+        first, identity = owner * self.width, sparse.identity(pi.size, format="csr")
+        against = identity[first + reference[column]].multiply(reference[column, None] >= 0)
+        return sparse.csr_matrix(identity[first + column] - against)
 
     def at_limit(self, boundary: Array) -> Array:
         """Mark the entries on the boundary, and those that they fix."""
         return boundary
 
+    # For restrictions, under which the entries of pi are not all free to move
+
+    @property
+    def restricted(self) -> Array:
+        """Mark the columns that have any."""
+        return np.zeros(self.width, dtype=bool)
+
+    @property
+    def names_classes(self) -> bool:
+        """Whether they may tell the classes apart."""
+        return False
+
+    def n_params(self, n_classes: int) -> int:
+        return int(self.free(n_classes).sum())
+
+    def unpack_jacobian(self, n_classes: int) -> Any:
+        """Differentiate all of log pi by the flat vector, as the `free` entries carry it."""
+        free = self.free(n_classes).ravel()
+        return sparse.identity(len(free), format="csc")[:, np.flatnonzero(free)]
+
+    def forbidden(self, n_classes: int) -> Iterator[Directions]:
+        """Yield the directions in which pi cannot move."""
+        return iter(())
+
+    def vanished(self, pi: Array, statistics: Array) -> Iterator[Directions]:
+        """Yield those in which it has run off to the boundary."""
+        return iter(())
+
+    def joint_tables(
+        self, pi: Array, statistics: Array
+    ) -> Iterator[tuple[list[Any], Array, Array]]:
+        """Yield each set of dependent indicators, with its pairs' observed and expected counts."""
+        return iter(())
+
+    def is_stuck(self, pi: Array, statistics: Array) -> bool:
+        """Say whether it may want to come back along them."""
+        return False
+
+    def climb(
+        self, pi: Array, statistics: Array, sizes: Array, floor: float, curvature: Array | None
+    ) -> tuple[Array, Array]:
+        """Return a stack's gradient in `encode`'s coordinates, and what `precondition` needs.
+
+        The gradient over `sizes` (S, R, 1), about 4 for each member, is EM's step. An
+        earlier `curvature`, if one is given, may serve again.
+        """
+        step = self.encode(self.m_step(statistics, floor)) - self.encode(pi)
+        return step * sizes, np.empty((len(pi), 0))
+
+    def precondition(self, gradient: Array, curvature: Array, step: Array) -> None:
+        """Put EM's `step` for a gradient in place, where it is not that over the sizes."""
+        return
+
+    # For covariates that act on the answers
+
+    @property
+    def covariate_keys(self) -> list[Array]:
+        """The columns in which rows with the same density agree."""
+        return []
+
+    @property
+    def varying_items(self) -> Array:
+        """Mark the indicators (J,) that they reach."""
+        return np.zeros(len(self.indicators), dtype=bool)
+
+    @property
+    def varying_columns(self) -> Array:
+        """Mark these indicators' columns of pi."""
+        return np.zeros(self.width, dtype=bool)
+
+    @property
+    def levels(self) -> Array | None:
+        """Number the sets of rows (n,) in which the classes could trade places, if any."""
+        return None
+
+    def spliced(self, pi: Array, other: Array, rows: Array) -> Array:
+        """Return a pi that is like `other` in the marked rows, and stays the same elsewhere."""
+        return pi
+
+    def coarse(self) -> Family:
+        """Return a like family that is quicker to search, or this one."""
+        return self
+
     # For positive parameters. A family with others, such as means, overrides all of these.
 
-    bend: ClassVar[float] = 0.5  # minus the second derivative of log pi along `stepped`
+    @property
+    def bend(self) -> Array:
+        """Minus the second derivative of each column's log along `stepped`."""
+        return np.full(self.width, 0.5)
 
     def pack(self, pi: Array) -> Array:
         """Return the flat vector's entries, class by class."""
@@ -139,6 +283,15 @@ class Family(ABC):
         """Scatter pi about the pooled fit, with a chance for rare answers too."""
         return self.jittered(self.pooled + 0.02, noise)
 
+    def softened(self, pi: Array, amount: float) -> Array:
+        """Pull pi toward the pooled fit, off the boundary."""
+        return (1 - amount) * pi + amount * self.pooled
+
+    def around(self, row: int, pull: float) -> Array:
+        """Return one class (1, C) that is drawn from the pooled fit toward a row's answers."""
+        all_alike = self.weights.sum() * self.features([row]).T
+        return self.m_step(pull * all_alike + (1 - pull) * self.totals)
+
     # The rows
 
     def answered(self, rows: Any = slice(None)) -> Array:
@@ -167,14 +320,22 @@ class Family(ABC):
 
     def take(self, rows: Array, weights: Array, drawn: Array | None = None) -> Family:
         """Return some rows with other weights and, outside their gaps, any `drawn` answers."""
+        return replace(self, y=self._taken(rows, drawn), weights=weights)
+
+    def on(self, rows: Array, y: Array) -> Family:
+        """Return any answers, with the covariates of these rows."""
+        return replace(self, y=y, weights=np.ones(len(rows)))
+
+    def _taken(self, rows: Array, drawn: Array | None) -> Array:
         y = self.y.take(rows, axis=1)
-        if drawn is not None:
-            y = np.where(self.answered(rows), drawn.astype(y.dtype), y)
-        return replace(self, y=y, weights=weights)
+        return y if drawn is None else np.where(self.answered(rows), drawn.astype(y.dtype), y)
+
+    def smoothed(self, smoothing: float) -> Family:
+        return replace(self, smoothing=smoothing)
 
     def draw_counts(
-        self, pi: Array, classes: Array, counts: Array, rng: np.random.Generator
+        self, pi: Array, classes: Array, counts: Array, rng: np.random.Generator, rows: Array
     ) -> tuple[Array, Array, Array]:
         """Draw for `counts` members of each class. Return each draw's source, answers and count."""
         source = np.repeat(np.arange(len(counts)), counts)
-        return source, self.draw(pi, classes[source], rng), np.ones(len(source))
+        return source, self.draw(pi, classes[source], rng, rows[source]), np.ones(len(source))

@@ -81,7 +81,7 @@ class Nominal(Family):
     def natural(self, pi: Array) -> Array:
         return safe_log(pi)
 
-    def m_step(self, statistics: Array, floor: float = 0) -> Array:
+    def m_step(self, statistics: Array, floor: float = 0, pi: Array | None = None) -> Array:
         """Return each category's share of its indicator's expected answers."""
         return self.items.normalize(self._counts(statistics), floor)
 
@@ -97,19 +97,19 @@ class Nominal(Family):
         """Return the log-likelihood of the pseudo-counts."""
         return safe_log(pi).sum(axis=-2) @ self._pseudo_counts(pi.shape[-2])
 
-    def draw(self, pi: Array, classes: Array, rng: np.random.Generator) -> Array:
+    def draw(self, pi: Array, classes: Array, rng: np.random.Generator, rows: Any = None) -> Array:
         """Draw by one search, with all cumulative probabilities laid along one line."""
         items, n_items = self.items, len(self.labels)
         edges, y = pi.cumsum(), np.empty((n_items, len(classes)), dtype=np.int16)
-        for rows in row_blocks(len(classes), n_items):
-            own = classes[rows, None]
+        for some in row_blocks(len(classes), n_items):
+            own = classes[some, None]
             chance = own * n_items + np.arange(n_items) + rng.random((len(own), n_items))
             found = np.searchsorted(edges, chance, side="right") - own * items.width - items.first
-            y[:, rows] = np.clip(found, 0, items.sizes - 1).T
+            y[:, some] = np.clip(found, 0, items.sizes - 1).T
         return y
 
     def draw_counts(
-        self, pi: Array, classes: Array, counts: Array, rng: np.random.Generator
+        self, pi: Array, classes: Array, counts: Array, rng: np.random.Generator, rows: Array
     ) -> tuple[Array, Array, Array]:
         """Split the counts over each indicator's categories in turn."""
         source, y = np.arange(len(counts)), np.zeros((0, len(counts)), self.y.dtype)
@@ -158,10 +158,14 @@ class Nominal(Family):
         return [(j, label) for j, own in enumerate(self.labels) for label in own]
 
     @property
+    def width(self) -> int:
+        return self.items.width
+
+    @property
     def reference(self) -> Array:
         return self.items.first[self.items.item_of]
 
-    def jacobian(self, pi: Array) -> Any:
+    def jacobian(self, pi: Array, weights: Array | None = None) -> Any:
         """Return ``diag(p) - p p'`` for each class and indicator."""
         items = self.items
         counts = items.sizes[items.item_of]

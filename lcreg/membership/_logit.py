@@ -12,6 +12,7 @@ import numpy as np
 from ..common._arrays import Array, distinct, log_softmax, softmax
 from ..common._softmax import StackRows, softmax_sums
 from . import _updates
+from ._constraints import CoefLimits, CoefSpace
 from ._covariates import Covariates
 from ._prior import SlopePrior
 
@@ -40,6 +41,7 @@ class Logit:
     group: Array  # (n,): each row's column in `covariates.x`
     weights: Array  # (n,)
     coef_sd: float | None = None
+    limits: CoefLimits | None = None
 
     # The rows
 
@@ -66,7 +68,7 @@ class Logit:
         rows = np.flatnonzero(weights > 0)
         used, group = np.unique(self.group[rows], return_inverse=True)
         covariates = self.covariates.take(used, np.bincount(group, weights[rows]))
-        return Logit(covariates, group, weights[rows], self.coef_sd)
+        return Logit(covariates, group, weights[rows], self.coef_sd, self.limits)
 
     @property
     def row_keys(self) -> list[Array]:
@@ -99,11 +101,33 @@ class Logit:
     @property
     def has_closed_form(self) -> bool:
         """Whether the M step needs no rule."""
-        return self.covariates.x.size == 1
+        return self.covariates.x.size == 1 and self.limits is None
 
     @cached_property
     def prior(self) -> SlopePrior:
         return SlopePrior(self.covariates, self.coef_sd)
+
+    # Constraints
+
+    @cached_property
+    def space(self) -> CoefSpace | None:
+        """The betas that the `limits` allow."""
+        return CoefSpace(self.limits, self.covariates.basis) if self.limits else None
+
+    def n_params(self, n_classes: int) -> int:
+        return int(self.free(n_classes).sum()) - (len(self.limits.values) if self.limits else 0)
+
+    def allowed(self, beta: Array) -> Array:
+        """Return the nearest beta that obeys them."""
+        return self.against_first(self.space.nearest(beta)) if self.space else beta
+
+    def bounded_step(self, beta: Array, moments: Array, fitted: Array) -> Array:
+        """Take Böhning's step for a stack's covariates, within them. They may tie its classes."""
+        assert self.space is not None
+        n, gram = beta.shape[1], self.covariates.gram(np.ones(len(self.covariates.weights)))
+        bound = np.kron(np.eye(n) - 1 / n, gram / 2 + self.prior.precision)
+        step = self.space.step(self.gradient(beta, moments, fitted), bound)
+        return self.against_first(beta + step)
 
     # The class probabilities
 
@@ -111,9 +135,17 @@ class Logit:
         """Return nu (R, ..., G) for the distinct rows."""
         return softmax(np.moveaxis(beta, -2, 0) @ self.covariates.x, axis=0)
 
+    def typical(self, beta: Array) -> Array:
+        """Return the beta whose covariates alone give `probs`."""
+        return beta
+
     def population_shares(self, beta: Array) -> Array:
         """Return the shares that are reported."""
         return self.shares(beta)
+
+    def population_probs(self, beta: Array) -> Array:
+        """Return the rows' nu (R, n), of which those are the means."""
+        return self.probs(beta)[:, self.group]
 
     def drawn_probs(self, beta: Array, rng: np.random.Generator) -> Array:
         """Return the rows' nu (n, R) in a new sample."""
@@ -148,6 +180,8 @@ class Logit:
             return _updates.closed_form(covariates, expected.moments)
         if classes == 1:
             return beta.copy()
+        if self.space:
+            return self.bounded_step(beta, expected.moments, self.normalizer(beta)[1])
         if rule == "nested":
             moments = expected.refreshed or (lambda _: expected.moments)
             return _updates.nested(covariates, self.prior, beta, moments, dtype)
@@ -163,7 +197,8 @@ class Logit:
 
     def gradient(self, beta: Array, moments: Array, fitted: Array) -> Array:
         """Return the gradient of Q1, and so of the objective, in every class's coefficients."""
-        return moments - fitted + self.prior.gradient(beta) if self.coef_sd else moments - fitted
+        out = moments - fitted + self.prior.gradient(beta) if self.coef_sd else moments - fitted
+        return self.space.along(out) if self.space else out
 
     def information(self, beta: Array, classes: Any = slice(1, None)) -> Array:
         """Return minus the Hessian of Q1 in some classes' coefficients, for a stack."""
@@ -180,7 +215,7 @@ class Logit:
         return 0.5 * beta
 
     def decode(self, code: Array) -> Array:
-        return 2 * self.against_first(code)
+        return self.allowed(2 * self.against_first(code))
 
     def slow_steps(self, beta: Array) -> Callable[[Array], Array] | None:
         """Return the product with what a stack's variance has beyond the complete data's."""
@@ -234,6 +269,13 @@ class Logit:
         beta = beta.copy()
         beta[rng.integers(len(beta))] += slope - self.constant(slope @ pivot)
         return beta
+
+    def spliced(self, beta: Array, other: Array, rows: Array) -> Array:
+        """Return a beta that is like `other` in the marked rows, and stays the same elsewhere."""
+        weights, gram = self.covariates.weights, self.covariates.gram
+        part = np.bincount(self.group, self.weights * rows, len(weights)) / weights
+        share = np.linalg.lstsq(gram(np.ones(len(weights))), gram(part), 1e-12)[0]
+        return self.against_first(beta + (other - beta) @ share.T)
 
     # The user's scale
 

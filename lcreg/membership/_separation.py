@@ -15,8 +15,12 @@ _LEANING = 1e-4  # the cosine with a flat direction that makes a coefficient inf
 
 def feeble_directions(logit: Logit, beta: Array, limit: float = _FEEBLE) -> Array:
     """Return orthonormal directions ((R - 1) P, m) that hardly change any row's nu."""
-    values, vectors = np.linalg.eigh(logit.information(beta[None])[0])
-    return vectors[:, values < limit * np.abs(logit.covariates.weights).sum()]
+    information, total = logit.information(beta[None])[0], np.abs(logit.covariates.weights).sum()
+    if logit.space:  # nothing runs off across the constraints
+        normals = np.linalg.qr(logit.space.normals[:, logit.width :].T)[0]
+        information += total * normals @ normals.T
+    values, vectors = np.linalg.eigh(information)
+    return vectors[:, values < limit * total]
 
 
 def drawn_in(logit: Logit, beta: Array) -> Array | None:

@@ -11,6 +11,7 @@ import pandas as pd
 from ..common._arrays import Array
 from ..data._parameters import category_index, class_index
 from ..data._sample import Sample
+from ..fitting._items import items_of
 from ..fitting._record import Fit
 from ..fitting._statistics import statistics_of
 from ..inference._distributions import (
@@ -64,7 +65,7 @@ def coef_error_table(sample: Sample, n_classes: int, errors: Array) -> pd.DataFr
 
 
 def item_table(sample: Sample, values: Array) -> pd.DataFrame:
-    """Label values shaped like pi: (indicator, category) by classes."""
+    """Label values (R, categories): (indicator, category) by classes."""
     return pd.DataFrame(
         values.T, category_index(sample.categories), class_index(len(values)), copy=True
     )
@@ -75,9 +76,9 @@ def coef_frame(fit: Fit, alpha: float, xname: Any = None) -> pd.DataFrame:
     names, classes = fit.sample.design.names, class_index(fit.n_classes)[1:]
     index = pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
     if xname is not None:
-        if len(xname) not in (len(names), fit.k_params):
+        if len(xname) not in (len(names), len(fit.flat)):
             raise ValueError(
-                f"xname must name the {len(names)} design columns, or all {fit.k_params} "
+                f"xname must name the {len(names)} design columns, or all {len(fit.flat)} "
                 "parameters."
             )
         each = len(xname) == len(names)
@@ -88,7 +89,7 @@ def coef_frame(fit: Fit, alpha: float, xname: Any = None) -> pd.DataFrame:
 
 def item_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     """Give each item probability its interval, by (indicator, category, class)."""
-    probs, errors = (item_table(fit.sample, x) for x in (fit.estimates.pi, fit.item_errors))
+    probs, errors = (item_table(fit.sample, x) for x in items_of(fit))
     return interval_frame(probs, errors, proportion_interval, alpha, fit.df, "prob")
 
 

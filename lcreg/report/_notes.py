@@ -10,12 +10,19 @@ from ..common._checks import listed
 from ..data._sample import Sample
 from ..estimation._options import EM_METHODS
 from ..estimation._search import SAME_VALUE
+from ..fitting._items import items_of
 from ..fitting._record import Fit, Statistics
 from ..fitting._spare_class import SPARE_CLASS, has_spare_class
 from ..fitting._statistics import figure, statistics_of
 from ._groups import group_notes
+from ._structure import probs_at_limit, structure_notes
 from ._tables import count, number
 
+ASSIGNED_BY_OTHERS = "Rows are assigned by the indicators that no direct effect reaches."
+TOO_MANY_STRATA = (
+    "G2, chi-square and pattern_counts are not available here: the covariates with direct effects "
+    "have too many values to sum the expected counts over. Use bivariate_residuals."
+)
 _METHODS = {
     "three-step": "Classical three-step estimates ({} assignment). They are biased toward zero, "
     "because errors of classification are ignored; use 'three-step-ml' for publication.",
@@ -67,12 +74,15 @@ def _search_notes(fit: Fit) -> Iterator[str]:
         yield "One run was made, from start_params; it may have ended at a local maximum."
         return
     where = "of step 1 " * (fit.step1 is not None)
-    if rows and not others:
-        yield f"Each start {where}began on a random subsample of {rows} rows, then used all rows."
+    rough, exact = f"a random subsample of {rows} rows", "all rows"
+    if rows == round((fit.step1 or fit).sample.nobs) and fit.sample.structure.effects:
+        rough, exact = "rounded covariates of the direct effects", "their exact values"
+    if rows and fit.options.n_starts:
+        yield f"Each start {where}began on {rough}, then used {exact}."
     elif rows:
         yield (
-            f"The search {where}ran on a random subsample of {rows} rows, where {hits} of {starts} "
-            f"independent starts reached the best value. {others} runs then used all rows, and "
+            f"The search {where}ran on {rough}, where {hits} of {starts} "
+            f"independent starts reached the best value. {others} runs then used {exact}, and "
             f"{other_hits} of them reached the best log-likelihood."
         )
     elif others:
@@ -109,9 +119,15 @@ def _steps_note(fit: Fit) -> Iterator[str]:
     if (
         len(fit.sample.design.names) == 1
         and options.method in EM_METHODS
-        and not (fit.step1 or fit.groups)
+        and not (fit.step1 or fit.groups or fit.sample.structure)
     ):
         note += " Without covariates, the EM step has a closed form."
+    if (
+        fit.sample.layout.measurement.restricted.any()
+        and options.method in EM_METHODS
+        and not fit.step1
+    ):
+        note += " For the restricted items, an EM step is one guarded Newton step."
     yield note
 
 
@@ -122,6 +138,8 @@ def table_notes(fit: Fit, booted: bool) -> Iterator[str]:
         return
     if not statistics.n_complete:
         yield "G2 and chi-square need complete rows, and there are none."
+    elif np.isnan(statistics.g2):
+        yield TOO_MANY_STRATA
     elif sample.weights.kind != "sample":
         if statistics.n_complete < sample.nobs:
             yield (
@@ -199,11 +217,18 @@ def notes_of(fit: Fit) -> Iterator[str]:
     yield from [SPARE_CLASS] * has_spare_class(fit)
     yield from unassigned_note(statistics)
     if fit.step1 is not None:
+        first = fit.step1.sample
+        given = (
+            f"with {listed(first.design.variables)}"
+            if first.has_covariates
+            else "without covariates"
+        )
         yield (
             f"{_METHODS[fit.options.method].format(fit.options.assignment)} The classes are "
-            f"those of step 1, fitted without covariates on {count(fit.step1.sample.nobs)} "
+            f"those of step 1, fitted {given} on {count(first.nobs)} "
             "rows. The log-likelihood is the full model's at these estimates, not its maximum."
         )
+        yield from [ASSIGNED_BY_OTHERS] * bool(first.structure.effects and fit.options.assignment)
     yield from group_notes(fit)
     yield " ".join([error_note(fit), *design_note(fit.df, fit.groups is not None)])
     if statistics.share_errors is None and sample.has_covariates:
@@ -215,10 +240,11 @@ def notes_of(fit: Fit) -> Iterator[str]:
         yield "With one class, covariates have no effect: there is no membership to predict."
     if not sample.has_constant:
         yield "The design has no intercept: at covariates of zero, all classes are equally likely."
-    if fit.boundary.any():
+    yield from structure_notes(fit)
+    if zeros := (probs_at_limit(fit) & (items_of(fit)[0] < 0.5)).sum():
         smoothed, noun = fit.options.smoothing, sample.layout.measurement.noun
         yield (
-            f"* On the boundary: {fit.boundary.sum()} item {noun} are estimated at 0. They "
+            f"* On the boundary: {zeros} item {noun} are estimated at 0. They "
             "are held fixed for the other standard errors and have none of their own. "
             f"{'More smoothing' if smoothed else 'The option smoothing=1'} keeps them inside."
         )

@@ -98,52 +98,93 @@ def _is_crowded(labels: list[Any], room: int) -> bool:
     return len(labels) * (1 + max(len(str(label)) for label in labels)) > room
 
 
+Categories = dict[Any, list[Any]]
+
+
+def shown_categories(categories: Categories, indicators: Any, category: Any) -> Categories:
+    """Choose the answers to plot: of binary indicators, the last."""
+    indicators = [indicators] if isinstance(indicators, str) else indicators
+    names = list(categories if indicators is None else indicators)
+    if not names or any(name not in categories for name in names):
+        raise ValueError(f"indicators must be among {listed(categories, 12)}.")
+    if category is not None:
+        if lacking := [name for name in names if category not in categories[name]]:
+            raise ValueError(f"Indicator {listed(lacking)} has no category {category!r}.")
+        return {name: [category] for name in names}
+    binary = all(len(categories[name]) <= 2 for name in names)
+    return {name: categories[name][-1:] if binary else categories[name] for name in names}
+
+
+def _rows_of(categories: Categories, shown: Categories) -> dict[Any, list[int]]:
+    first = dict(zip(categories, np.cumsum([0, *map(len, categories.values())]), strict=False))
+    return {x: [first[x] + categories[x].index(label) for label in own] for x, own in shown.items()}
+
+
+def _in_one_panel(categories: Categories, shown: Categories) -> tuple[list[Any], Array, str]:
+    """Return the labels, the rows and the axis' title."""
+    answers = {label for own in shown.values() for label in own}
+    labels = [
+        x if len(answers) == 1 else f"{x}: {label}" for x, own in shown.items() for label in own
+    ]
+    title = f"Probability of {_text(answers.pop(), 40)}" if len(answers) == 1 else "Probability"
+    return labels, np.concatenate(list(_rows_of(categories, shown).values())), title
+
+
+def profiles_by_group(
+    categories: Categories, shown: Categories, values: list[Array], shares: pd.DataFrame, fig: Any
+) -> Any:
+    """Give each group a panel, from its probabilities and their limits (3, C, R)."""
+    (labels, at, title), (groups, n) = _in_one_panel(categories, shown), shares.shape
+    across, upright = min(groups, 3 if groups in (5, 6, 9) else 4), _is_crowded(labels, 42)
+    down, height = math.ceil(groups / across), len(labels) * (0.18 + 0.03 * n) if upright else 2.6
+    fig = _figure(fig, (1.2 + 3.6 * across, down * (1.3 + 0.2 * n + height)))
+    panels = fig.subplots(down, across, squeeze=False).ravel()
+    for i, (panel, own, (level, sizes)) in enumerate(
+        zip(panels, values, shares.iterrows(), strict=False)
+    ):
+        _points(
+            _tidied(panel), labels, own[0, at], own[1:, at], sizes, len(at) == len(shown), upright
+        )
+        panel.tick_params(labelleft=i % across == 0)
+        if upright or i % across == 0:
+            (panel.set_xlabel if upright else panel.set_ylabel)(title)
+        name = _text(f"{shares.index.name}: {level}", 36)
+        panel.legend(
+            title=name,
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1),
+            ncols=2,
+            frameon=False,
+            fontsize=9,
+            title_fontproperties={"weight": "bold"},
+        )
+    for panel in panels[groups:]:
+        panel.remove()
+    return fig
+
+
 def profiles(
-    categories: dict[Any, list[Any]],
+    categories: Categories,
+    shown: Categories,
     probs: pd.DataFrame,
     limits: Array,
     shares: pd.Series,
-    indicators: Any,
-    category: Any,
     ax: Any,
     fig: Any,
 ) -> Any:
-    names = (
-        list(categories)
-        if indicators is None
-        else [indicators]
-        if isinstance(indicators, str)
-        else list(indicators)
+    values, (low, high), names, rows = (
+        probs.to_numpy(),
+        limits,
+        list(shown),
+        _rows_of(categories, shown),
     )
-    if not names or any(name not in categories for name in names):
-        raise ValueError(f"indicators must be among {listed(categories, 12)}.")
-    if lacking := [
-        name for name in names if category is not None and category not in categories[name]
-    ]:
-        raise ValueError(f"Indicator {listed(lacking)} has no category {category!r}.")
-    values, (low, high) = probs.to_numpy(), limits
-    first = dict(zip(categories, np.cumsum([0, *map(len, categories.values())]), strict=False))
-    one_each = category is not None or all(len(categories[name]) <= 2 for name in names)
-    shown = (
-        {x: categories[x][-1:] if category is None else [category] for x in names}
-        if one_each
-        else {x: categories[x] for x in names}
-    )
-    rows = {x: [first[x] + categories[x].index(label) for label in own] for x, own in shown.items()}
+    one_each = all(len(own) == 1 for own in shown.values())
     if one_each or ax is not None:
-        answers = {label for own in shown.values() for label in own}
-        labels = [
-            x if len(answers) == 1 else f"{x}: {label}" for x, own in shown.items() for label in own
-        ]
-        at, upright = np.concatenate(list(rows.values())), _is_crowded(labels, 75)
+        labels, at, title = _in_one_panel(categories, shown)
+        upright = _is_crowded(labels, 75)
         height = 1.2 + len(labels) * (0.3 + 0.025 * len(shares)) if upright else 4.2
         ax = _axes(ax, fig, (8.5, height))
         _points(ax, labels, values[at], (low[at], high[at]), shares, one_each, upright)
-        title = (
-            f"Probability of {_text(answers.copy().pop(), 40)}"
-            if len(answers) == 1
-            else "Probability"
-        )
         (ax.set_xlabel if upright else ax.set_ylabel)(title)
         return _legend(ax)
 

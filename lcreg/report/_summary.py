@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from ..data._sample import DEFAULT_NAME
+from ..fitting._items import items_of
 from ..fitting._record import Fit
 from ..fitting._statistics import CRITERIA, figure
 from ._frames import coef_frame, item_frame, share_frame
 from ._groups import group_parts
 from ._notes import notes_of, replication
+from ._structure import TITLES, fixed_probs, probs_at_limit, term_frame
 from ._tables import FrameSummary, Panel, Summary, class_panels, count, number, with_error
 
 _FIGURES = {
@@ -79,19 +81,25 @@ def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
 
 def _item_panels(fit: Fit) -> Iterator[Panel]:
     family, n, shown = fit.sample.layout.measurement, fit.n_classes, fit.covariance is not None
-    at_limit, stubs, cells, last = family.at_limit(fit.boundary), [], [], None
+    at_limit, fixed, stubs, cells, last = probs_at_limit(fit), fixed_probs(fit), [], [], None
     for c, (j, label) in enumerate(family.columns):
         if j != last:
             stubs.append(str(family.indicators[j]))
             cells.append([""] * n)
-        values, errors, last = fit.estimates.pi[:, c], fit.item_errors[:, c], j
+        (values, errors), last = items_of(fit)[..., c], j
         edge = [number(x) + "*" + " " * 7 * shown for x in values]
         inside = [
             with_error(x, e, shown) + " " * (not shown) for x, e in zip(values, errors, strict=True)
         ]
         stubs.append(f"  {label}")
-        cells.append(np.where(at_limit[:, c], edge, inside).tolist())
+        held = [number(x) + (" (fixed)" if shown else " ") for x in values]
+        cells.append(np.select([at_limit[:, c], fixed[:, c]], [edge, held], inside).tolist())
     return class_panels(f"Item {family.noun}" + " (standard errors)" * shown, stubs, cells, n)
+
+
+def _term_parts(fit: Fit, alpha: float) -> list[tuple[pd.DataFrame, list[Panel]]]:
+    frames = {title: term_frame(fit, kind, alpha) for kind, title in TITLES.items()}
+    return [(x, [wald_panel(title, x, fit.df)]) for title, x in frames.items() if len(x)]
 
 
 def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xname: Any) -> Summary:
@@ -104,7 +112,8 @@ def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xnam
     panels += [panel for _, own in group_parts(fit, alpha) for panel in own]
     rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
     panels.append(Panel("Class shares", ["", *shares.columns], rows))
-    return Summary([*panels, *(_item_panels(fit) if fit.sample.categories else ())], notes_of(fit))
+    panels += _item_panels(fit) if fit.sample.categories else ()
+    return Summary(panels + [own for _, (own,) in _term_parts(fit, alpha)], notes_of(fit))
 
 
 def with_frames(
@@ -116,6 +125,7 @@ def with_frames(
     frames = figures, coef_frame(fit, alpha, xname), share_frame(fit, alpha), item_frame(fit, alpha)
     n, of_groups = fit.n_classes, group_parts(fit, alpha)
     tables = plain.tables[:n] + plain.tables[n + sum(len(own) for _, own in of_groups) :]
-    panels = [tables[a:b] for a, b in pairwise([0, 1, n, n + 1, None])]
-    parts = [*zip(frames, panels, strict=True), *of_groups]
+    of_terms = _term_parts(fit, alpha)
+    panels = [tables[a:b] for a, b in pairwise([0, 1, n, n + 1, len(tables) - len(of_terms)])]
+    parts = [*zip(frames, panels, strict=True), *of_groups, *of_terms]
     return FrameSummary(parts, plain._notes(), float_format)

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 from typing import Any
 
+from ..data._constraints import Constraints
 from ..data._design import Design
+from ..data._direct import DirectEffect
 from ..data._frames import Rows
 from ..data._groups import Groups
 from ..data._known import Known
 from ..data._missing_codes import MissingValues
 from ..data._sample import Sample
+from ..data._structure import Structure
 from ..data._weights import Clusters, Weights
 from ..estimation._options import Options
 from ..estimation._params import Coordinates, Params
@@ -38,11 +41,14 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 _KEYS = {
     Sample: _keys(
         "name formula missing categories dropped nobs has_constant covariates exog design weights "
-        "missing_values rows groups",
+        "missing_values rows groups structure",
         known_class="known",
         answers="codes",
         rows_sampled="sampled",
     ),
+    Structure: _keys("families associations constraints", direct_effects="effects"),
+    DirectEffect: _keys("indicators formula design sharing covariates exog mixing whole"),
+    Constraints: _keys("texts of_items fixed indicators coef_factors coef_values order"),
     Design: _keys("names terms variables factors codings namespace row_by_row"),
     Weights: _keys("kind", values="raw"),
     MissingValues: _keys("everywhere by_column"),
@@ -52,16 +58,18 @@ _KEYS = {
     Fit: _keys(
         "sample estimates llf covariance options problems cautions clusters n_clusters residual_df "
         "statistics step1 groups",
+        item_table="items",
         on_boundary="boundary",
         iterations="trace",
         rows_in_step1="link",
     ),
     # With groups, the coefs go on with the loadings; or with K shifts, and K columns that each sum
-    # to a log share.
+    # to a log share. With a structure, item_probs has the plain nominal indicators' and then each
+    # block's theta, on the whitened covariates.
     Params: _keys("", coefs="beta", item_probs="pi"),
     # The matrix is of the listed (class, column) of inv(coef_basis) @ coefs, and of log item_probs.
     Covariance: _keys(
-        "matrix units without_error tolerance",
+        "matrix units without_error tolerance vanished fixed",
         parameters="at",
         coef_basis="basis",
         flat_directions="flat",
@@ -96,7 +104,10 @@ _PARTS: dict[type, dict[str, type]] = {
         "known_class": Known,
         "groups": Groups,
         "rows_sampled": Rows,
+        "structure": Structure,
     },
+    Structure: {"direct_effects": DirectEffect, "constraints": Constraints},
+    DirectEffect: {"design": Design},
     Fit: {
         "sample": Sample,
         "estimates": Params,
@@ -115,6 +126,8 @@ _PARTS: dict[type, dict[str, type]] = {
 
 
 def _state(value: Any) -> Any:
+    if isinstance(value, list) and value and type(value[0]) in _KEYS:
+        return [_state(own) for own in value]
     if type(value) not in _KEYS:
         return value
     return {key: _state(getattr(value, name)) for key, name in _KEYS[type(value)].items()}
@@ -123,6 +136,8 @@ def _state(value: Any) -> Any:
 def _built(kind: Any, state: Any) -> Any:
     if kind is None or state is None:
         return state
+    if isinstance(state, list):
+        return [_built(kind, own) for own in state]
     parts = _PARTS.get(kind, {})
     return kind(**{name: _built(parts.get(key), state[key]) for key, name in _KEYS[kind].items()})
 

@@ -28,6 +28,12 @@ def _sample_1(old: State) -> State:
         "rows_sampled": old["sampled"],
         "known_class": None,
         "groups": None,
+        "structure": {
+            "families": {},
+            "direct_effects": [],
+            "associations": [],
+            "constraints": None,
+        },
         "weights": old["weights"] | {"values": old["weights"]["raw"]},
         "missing_values": {"everywhere": [], "by_column": {}},
     }
@@ -48,6 +54,7 @@ def _covariance_1(old: State, item_shape: tuple[int, ...]) -> State:
         "without_error": old["void"],
         "flat_directions": old["null"],
         "item_shape": item_shape,
+        **dict.fromkeys(("vanished", "fixed"), np.zeros((len(classes), 0))),
     }
 
 
@@ -72,6 +79,7 @@ def _fit_1(sample: State, old: State, statistics: State) -> State:
         "iterations": trace
         | {"llf_history": trace["history"], "max_score": trace["score"], "steps": {}},
         "cautions": (),
+        "item_table": None,
         "groups": None,
         "residual_df": _residual_df_1(sample, old),
         "step1": first and _fit_1(first["sample"], first["fit"], first["statistics"]),

@@ -36,14 +36,18 @@ class Pass:
     that of its `prior` one, which is nu.
     """
 
-    def __init__(self, mixture: TwoLevel, block: Block, stack: Params, dtype: type = float) -> None:
+    def __init__(self, mixture: TwoLevel, block: Block, stack: Params, coefs: Array) -> None:
+        """`coefs` (R S, features) has beta and the natural parameters, in the pass's precision."""
+        dtype = coefs.dtype.type
         self.block, self.dtype = block, dtype
         self.effects, self.own = mixture.membership.effects, mixture.membership.own(stack.beta)
         self.features = mixture.block_features(block, dtype)
-        coefs = np.concatenate([stack.beta, mixture.measurement.natural(stack.pi)], axis=-1)
-        coefs = coefs.swapaxes(0, 1).astype(dtype, order="C")
-        logits = np.dot(coefs.reshape(-1, coefs.shape[-1]), self.features[1:])
-        logits = mixture.rule_out(logits.reshape(*coefs.shape[:2], -1), block.rows)
+        dense, self.wide = len(self.features) - 1, mixture.measurement.sparse_features
+        logits = np.dot(coefs[:, :dense], self.features[1:])
+        if self.wide is not None:
+            self.wide = self.wide[block.rows]
+            logits += (self.wide @ coefs[:, dense:].T).T
+        logits = mixture.rule_out(logits.reshape(stack.n_classes, stack.n_runs, -1), block.rows)
         self.joint = GroupSoftmax(logits, block.weights)
         self.prior = prior_softmax(block, stack.beta, dtype)
 
@@ -97,6 +101,8 @@ class Pass:
         p, size = len(self.block.x), self.effects.size
         by_row, by_node = self.joint.downward(self.odds, posterior)
         sums = np.dot(by_row.reshape(classes * runs, -1), self.features.T).astype(float)
+        if self.wide is not None:
+            sums = np.hstack([sums, (self.wide.T @ by_row.reshape(classes * runs, -1).T).T])
         sums = sums.reshape(classes, runs, -1).swapaxes(0, 1)
         sums[..., 1 + p : 1 + p + size] = self._over_nodes(by_node)
         scores = self.effects.weight_scores(self.own, posterior.shape[2])
@@ -116,11 +122,13 @@ def over_blocks(
     """Call a function on each block's pass, on two cores where that helps."""
     blocks = mixture.blocks
     out: list[Any] = [None] * len(blocks)
+    coefs = np.concatenate([stack.beta, mixture.measurement.natural(stack.pi)], axis=-1)
+    coefs = coefs.swapaxes(0, 1).reshape(-1, coefs.shape[-1]).astype(dtype)
 
     def some(first: int, step: int) -> None:
         for i in range(first, len(blocks), step):
             checkpoint()
-            out[i] = function(Pass(mixture, blocks[i], stack, dtype))
+            out[i] = function(Pass(mixture, blocks[i], stack, coefs))
 
     if len(blocks) > 1 and mixture.n_rows * stack.n_runs > _ROWS_TO_SHARE:
         both(some, (0, 2), (1, 2))

@@ -107,8 +107,9 @@ def maximize_two_level(
     rng: np.random.Generator,
     start: Params | None = None,
     smaller: Params | None = None,
+    others: Sequence[Start] = (),
 ) -> Maximum:
-    """Run the one given start, or search: also from a fit with fewer classes, if there is one."""
+    """Run the one given start, or search: also from any `others`, and a fit with fewer classes."""
     rough = _rough(options)
     if start is not None:
         run = replace(iterate_one(mixture, rough, start), origin=GIVEN)
@@ -123,7 +124,7 @@ def maximize_two_level(
         given += from_single(mixture, single.params, _FROM_SINGLE, rng)
         mixture, effort, wide = _prepared(mixture, given[0][1], rng)
         given += wide
-    found = search(mixture, rough, n_classes, rng, effort, given)
+    found = search(mixture, rough, n_classes, rng, effort, [*given, *others])
     if smaller is not None:
         smaller = mixture.widened(smaller)
         run = Run(smaller, np.array([gradient_at(mixture, smaller).objective]), True)

@@ -63,7 +63,7 @@ class TwoLevel(Mixture):
 
     @property
     def logits_a_class(self) -> int:
-        return 4 * max(len(block.rows) for block in self.blocks)
+        return 4 * max(len(block.rows) for block in self.blocks) + self._sparse_numbers
 
     def hessian_work(self, k: int) -> float:
         """Add the work at the nodes, whose small products are far slower."""

@@ -67,13 +67,24 @@ def _nested_cycles(mixture: TwoLevel, stack: Params, moments: Array, dtype: type
     logit, beta = mixture.membership, stack.beta.copy()
     found = over_blocks(lambda x: (x.block, x.nodes, x.upward[1]), mixture, stack, dtype)
     k, classes = logit.n_fixed + logit.effects.size, stack.n_classes
+
+    def cycle_sums(r: int) -> Array:
+        return np.sum([_cycle_sums(mixture, *own, beta, r) for own in found], axis=0)
+
+    first = 0  # of the columns that the cycles move
+    if logit.space:
+        first, fitted = logit.n_fixed, moments.copy()
+        for r in range(classes):
+            fitted[:, r, :first] = cycle_sums(r)[:, :first, k]
+        beta = logit.bounded_step(beta, moments, fitted)
     for r in range(1, classes):
-        sums = np.sum([_cycle_sums(mixture, *own, beta, r) for own in found], axis=0)
+        sums = cycle_sums(r)
         information, gradient = sums[..., :k], moments[:, r, :k] - sums[..., k]
         if logit.prior:
             gradient += logit.prior.gradient(beta)[:, r, :k]
             information += logit.prior.precision[:k, :k] * (1 - 1 / classes)
-        beta[:, r, :k] += solve(information * (1 + _RIDGE * np.eye(k)), gradient)
+        information = information * (1 + _RIDGE * np.eye(k))
+        beta[:, r, first:k] += solve(information[:, first:, first:], gradient[:, first:])
     posterior = np.sum([own.sum(axis=1, dtype=float) for _, _, own in found], axis=0)
     own = logit.effects.weights_step(logit.own(beta), posterior / logit.n_groups)
     return logit.with_own(beta, own)
@@ -89,4 +100,4 @@ def _m_step(
     dtype: type = float,
 ) -> Params:
     beta = nested_cycles(mixture, stack, expected.moments, dtype)
-    return Params(beta, mixture.measurement.m_step(expected.statistics, floor))
+    return Params(beta, mixture.measurement.m_step(expected.statistics, floor, stack.pi))

@@ -16,9 +16,11 @@ import numpy as np
 from scipy import sparse
 
 from ...common._arrays import Array, distinct, safe_log, softmax
+from ...common._checks import UnsupportedError
 from ...estimation._estep import classify
 from ...estimation._mixture import Mixture
 from ...estimation._params import Params
+from ...measurement._family import Family
 
 ASSIGNMENTS = ("modal", "proportional")
 
@@ -40,6 +42,16 @@ def _strength(gram: Array) -> float:
     return float(np.linalg.eigvalsh(gram / scale / scale[:, None])[0])
 
 
+def _without_varying(answers: Family) -> Family:
+    if answers.varying_items.all():
+        raise UnsupportedError(
+            "Three-step fits and distal are not available when direct_effects reach every "
+            "indicator: rows are assigned by the others. Use method='two-step', or fit()."
+        )
+    blanked = np.where(answers.varying_items[:, None], -1, answers.y)
+    return answers.on(np.arange(len(answers.weights)), blanked)
+
+
 @dataclass(frozen=True)
 class Classification:
     """The rows' `posterior` and `assigned` classes (n, R), and the K cells that they fill."""
@@ -51,24 +63,30 @@ class Classification:
     pattern: Array  # (n,)
     cell_of: Array  # (patterns, R): cells are numbered in order of pattern; -1 if empty
     joint: Array  # (K, R): summed posteriors
+    log_f: Array | None  # (R, n), for a two-step fit with direct effects, which no cell can hold
 
     @classmethod
     def of(cls, mixture: Mixture, params: Params, assignment: str | None) -> Classification:
         """Assign the rows from their answers alone. With None, equal answers make a cell.
 
         The corrections need assignments that are independent of all else given the class,
-        so a fit's covariates are left out of them, though not out of the posterior.
+        so a fit's covariates, and the answers that they act on, are left out of them, though not
+        out of the posterior.
         """
         posterior = by_answers = classify(mixture, params)[1]
-        if mixture.membership.varies:
-            likelihood = classify(mixture, Params(0 * params.beta, params.pi))[1]
+        answers, log_f, assigning = mixture.measurement, None, mixture
+        if answers.varying_items.any() and assignment is None:
+            log_f = safe_log(classify(mixture, Params(0 * params.beta, params.pi))[1]).T
+        elif answers.varying_items.any():
+            assigning = Mixture(mixture.membership, _without_varying(answers))
+        if mixture.membership.varies or assigning is not mixture:
+            likelihood = classify(assigning, Params(0 * params.beta, params.pi))[1]
             by_answers = softmax(safe_log(likelihood * mixture.membership.shares(params.beta)), 1)
         modal = assignment != "proportional"
         if modal:
             assigned = np.eye(params.n_classes)[by_answers.argmax(axis=1)]
         else:
             assigned = np.where(by_answers > 1e-30, by_answers, 0)
-        answers = mixture.measurement
         first, pattern = distinct(answers.y if assignment is None else ~answers.answered())
         rows, classes = np.nonzero(assigned)
         filled = np.zeros((len(first), params.n_classes), dtype=bool)
@@ -76,7 +94,7 @@ class Classification:
         cell_of = np.where(filled, filled.cumsum().reshape(filled.shape) - 1, -1)
         entries = mixture.weights[rows] * assigned[rows, classes]
         joint = sparse.csr_array((entries, (cell_of[pattern[rows], classes], rows))) @ posterior
-        return cls(posterior, by_answers, assigned, modal, pattern, cell_of, joint)
+        return cls(posterior, by_answers, assigned, modal, pattern, cell_of, joint, log_f)
 
     @cached_property
     def sizes(self) -> Array:

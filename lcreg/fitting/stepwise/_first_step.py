@@ -7,9 +7,10 @@ scores, the sums of the classification's cells, and the later step's own. An est
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import linalg, stats
@@ -17,9 +18,10 @@ from scipy import linalg, stats
 from ...common._arrays import Array, row_blocks, safe_log
 from ...data._sample import Sample
 from ...data._weights import Clusters
-from ...estimation._derivatives import Block, blocks
+from ...estimation._derivatives import Block, blocks, gradient_at, information, score_blocks
+from ...estimation._mixture import Mixture
 from ...estimation._options import Options
-from ...estimation._params import Coordinates
+from ...estimation._params import Coordinates, Params
 from ...inference._covariance import Covariance, generalized_inverse
 from ...inference._survey import score_variance, shortfall
 from ...membership._gradients import average_probs
@@ -28,6 +30,10 @@ from .._record import Fit
 from ._classification import Classification
 from ._equations import Equations
 from ._later_steps import LaterStep
+
+Influence = Callable[
+    [Array], Iterator[tuple[Any, Array]]
+]  # from a response to a walk over the rows
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,8 @@ class FirstStep:
         self.mixture, self.params = fit.sample.by_row, fit.params
         self.bread = fit.inverse_information
         self.at = self.bread.at
+        varying = self.mixture.measurement.varying_columns[self.at.pi[1]]
+        self._assigning = ~np.pad(varying, (self.at.n_coefs, 0))  # which shape the assignments
 
     @cached_property
     def _log_share_gradient(self) -> Array:
@@ -92,7 +100,7 @@ class FirstStep:
             return _through_softmax(rows.assigned, rows.effects)
         second, top = np.eye(self.params.n_classes)[np.argsort(posterior, axis=1)[:, -2:].T]
         contrast = top - second
-        gradient = contrast.T[self.at.owner] * rows.block.complete_scores
+        gradient = contrast.T[self.at.owner] * rows.block.complete_scores * self._assigning[:, None]
         gradient[self.at.is_coef] = self._log_share_gradient @ contrast.T
         spread = np.sqrt(np.maximum((gradient * (self.bread.matrix @ gradient)).sum(axis=0), 1e-12))
         density = stats.norm.pdf((contrast * safe_log(posterior)).sum(axis=1), scale=spread)
@@ -114,11 +122,10 @@ class FirstStep:
             assigned = weights * self._through_assignments(rows, later.classification)
             out[:, self.at.is_coef] += (self._log_share_gradient @ assigned.sum(axis=0)).T
             for r in range(self.params.n_classes):
-                coefs, items = (
-                    (self.at.owner == r) & x for x in (self.at.is_coef, ~self.at.is_coef)
-                )
-                out[:, coefs] += (block.complete_scores[coefs] @ posterior[:, r]).T
-                out[:, items] += (block.complete_scores[items] @ (posterior + assigned)[:, r]).T
+                both = (self.at.owner == r) & self._assigning & ~self.at.is_coef
+                others = (self.at.owner == r) & ~both
+                out[:, others] += (block.complete_scores[others] @ posterior[:, r]).T
+                out[:, both] += (block.complete_scores[both] @ (posterior + assigned)[:, r]).T
         return later.scale @ out
 
     def influence(
@@ -151,29 +158,52 @@ class Steps:
         self.later = LaterStep.solve(options.method, classification, logit, link)
 
     @cached_property
-    def _linearized(self) -> tuple[FirstStep, Equations, Array, Array]:
-        """Step 1, the later equations, their flat directions and their response to step 1."""
+    def _linearized(self) -> tuple[FirstStep, Array, Array, Array, Influence]:
+        """Step 1; the later inverse information, flat directions, response to it and influence."""
         first, total = FirstStep(self._step1), self.later.logit.weights.sum()
-        information = self.later.regression.information(self.later.solution.beta) / total
-        inverse, flat = generalized_inverse(information, first.bread.tolerance)
+        matrix = self.later.regression.information(self.later.solution.beta) / total
+        inverse, flat = generalized_inverse(matrix, first.bread.tolerance)
+        if self.later.classification.log_f is not None:
+            return first, inverse / total, flat, *self._by_scores(first, inverse / total)
         equations = self.later.equations(inverse / total)
-        return first, equations, flat, first.response(equations)
+        influence = partial(first.influence, equations, known=self._known)
+        return first, equations.scale, flat, first.response(equations), influence
+
+    def _by_scores(self, first: FirstStep, inverse: Array) -> tuple[Array, Influence]:
+        """Linearize a step 2 that maximizes the full likelihood, by the derivatives of that."""
+        logit, link, q = self.later.logit, self.later.link, len(inverse)
+        full = Mixture(logit, first.mixture.measurement.take(link, logit.weights))
+        params = Params(self.later.solution.beta, first.params.pi)
+        at = Coordinates(np.nonzero(logit.free(params.n_classes)), first.at.pi)
+        cross = information(full, params, at, gradient_at(full, params))[:q, q:]
+        own = np.zeros((q, first.mixture.n_rows))
+        for rows, scores in score_blocks(full, params, at[at.is_coef]):
+            own[:, link[rows]] = inverse @ scores
+
+        def influence(response: Array) -> Iterator[tuple[Any, Array]]:
+            by_scores = response @ first.bread.matrix
+            by_scores[:q] *= not self._known
+            for rows, scores in score_blocks(first.mixture, first.params, first.at):
+                total = by_scores @ scores
+                total[:q] += own[:, rows]
+                yield rows, total
+
+        return np.pad(-inverse @ cross, ((0, 0), (first.at.n_coefs, 0))), influence
 
     def influence(self) -> Iterator[tuple[Array, Array]]:
         """Walk over the influence of step 1's rows on the whitened coefficients."""
-        first, equations, _, response = self._linearized
-        return first.influence(equations, response, self._known)
+        *_, response, influence = self._linearized
+        return influence(response)
 
     def covariance(self, clusters: Clusters | None) -> Covariance:
         """Return the joint covariance of the later coefficients and the first step's items."""
-        first, equations, flat, response = self._linearized
+        first, inverse, flat, response, influence = self._linearized
         logit, bread, is_item = self.later.logit, first.bread, ~first.at.is_coef
         n, q = first.params.n_classes, len(response)
         response = np.vstack([response, np.eye(len(is_item))[is_item]])
 
-        influence = first.influence(equations, response, self._known)
-        matrix = score_variance(influence, self._step1.sample.weights, clusters)
-        lacking = shortfall(matrix[:q, :q], equations.scale, logit.prior.information(n))
+        matrix = score_variance(influence(response), self._step1.sample.weights, clusters)
+        lacking = shortfall(matrix[:q, :q], inverse, logit.prior.information(n))
         matrix[:q, :q] += lacking @ lacking.T
         if self._step1.options.has_prior:
             of_prior = self._step1.penalized.measurement.prior_information(
@@ -193,6 +223,8 @@ class Steps:
             without_error=np.r_[np.zeros(q, dtype=bool), bread.without_error[is_item]],
             flat=linalg.orth(flat, 1e-6) if flat.size else flat,
             basis=logit.covariates.basis,
+            vanished=np.pad(bread.vanished[is_item], ((q, 0), (0, 0))),
+            fixed=np.pad(bread.fixed[is_item], ((q, 0), (0, 0))),
         )
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...common._arrays import Array
-from ...common._checks import one_of
-from ...data._linking import link_rows, on_categories_of
+from ...common._checks import UnsupportedError, listed, one_of
+from ...data._linking import link_rows, on_categories_of, require_structure_of
+from ...data._rebuilding import terms_of, with_terms
 from ...data._sample import Sample
 from ...data._weights import Clusters
 from ...estimation._derivatives import gradient_at
@@ -25,6 +26,20 @@ from ._first_step import Steps
 from ._later_steps import METHODS
 
 
+def _require_no_direct_effect(sample: Sample, method: str) -> None:
+    if both := [x for x in sample.design.variables if x in sample.structure.variables]:
+        raise UnsupportedError(
+            f"method={method!r} is not available for {listed(both)}, which has a direct effect on "
+            "the answers. Use method='two-step', or fit()."
+        )
+
+
+def _first_sample(sample: Sample) -> Sample:
+    """Keep in step 1 the covariates with direct effects, which would else take up the classes'."""
+    terms = dict.fromkeys(x for own in sample.structure.effects for x in terms_of(own.design))
+    return with_terms(sample, list(terms), {}) if terms else sample.without_covariates()
+
+
 def read_stepwise_options(
     sample: Sample,
     n_classes: int,
@@ -37,6 +52,8 @@ def read_stepwise_options(
 ) -> Options:
     sample.require_plain("fit_stepwise", "Use fit().")
     one_of("method", method, METHODS)
+    if method != "two-step":
+        _require_no_direct_effect(sample, method)
     one_of("assignment", assignment, ASSIGNMENTS)
     one_of("cov_type", cov_type, ("HC0", "cluster", "none", "nonrobust"))
     cov_type = "HC0" if cov_type == "nonrobust" else cov_type
@@ -52,7 +69,7 @@ def fit_all_steps(
     sample: Sample, n_classes: int, options: Options, cov_kwds: Any, rng: np.random.Generator
 ) -> Fit:
     """Fit step 1 on the model's own rows, and then the later steps."""
-    first = sample.without_covariates()
+    first = _first_sample(sample)
     clusters = clusters_for(first, options.cov_type, cov_kwds)
     own = replace(options, method="hybrid", assignment=None, step1_known=False, coef_prior=None)
     step1 = finish(first, own, clusters, search_sample(first, n_classes, own, rng))
@@ -63,7 +80,7 @@ def fit_after(step1: Fit, sample: Sample, n_classes: int, options: Options, cov_
     """Fit the later steps after the user's own step 1, which may have more rows."""
     first = step1.sample
     first.require_data()
-    if first.has_covariates:
+    if first.has_covariates and not first.structure.effects:
         raise ValueError("measurement has covariates. Fit it with the formula '~ 1'.")
     if step1.n_classes != n_classes:
         raise ValueError(
@@ -71,10 +88,14 @@ def fit_after(step1: Fit, sample: Sample, n_classes: int, options: Options, cov_
             f"n_classes={n_classes}. Make them equal."
         )
     sample = on_categories_of(sample, first)
+    require_structure_of(sample, first)
     clusters = clusters_for(first, options.cov_type, cov_kwds)
     later = "method", "cov_type", "assignment", "step1_known", "coef_prior", "use_t"
     options = replace(step1.options, **{name: getattr(options, name) for name in later})
-    return _fit_later_steps(sample, step1, link_rows(sample, first, cov_kwds), options, clusters)
+    link = link_rows(sample, first, cov_kwds)
+    if first.structure:  # in whose terms step 1's estimates are
+        sample = replace(sample, structure=first.structure.where(link))
+    return _fit_later_steps(sample, step1, link, options, clusters)
 
 
 def _fit_later_steps(
@@ -102,6 +123,11 @@ def _fit_later_steps(
     )
     if options.method == "three-step-bch":
         cautions += later.classification.bch_caution(link, later.logit.weights)
+    if lacking := [x for x in sample.structure.variables if x not in step1.sample.design.variables]:
+        cautions += (
+            f"Step 1 has direct effects of {listed(lacking)}, but not in its formula. If that also "
+            "predicts the class, the estimates are biased: put it there too.",
+        )
     if found := gaps_follow(
         step1.sample, step1.estimates, clusters, link, sample.exog, sample.design.names
     ):

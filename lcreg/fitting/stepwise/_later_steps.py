@@ -17,6 +17,8 @@ METHODS = ("three-step", "three-step-ml", "three-step-bch", "two-step")
 
 def _regression(method: str, table: Classification, logit: Logit, link: Array) -> Regression:
     """State a method's objective. The two-step one is Vermunt's, with finer cells."""
+    if table.log_f is not None:
+        return Regression(logit, link, table.log_f)
     if method != "two-step":
         table.require_members(link, logit.weights)
     if method == "three-step-ml":

@@ -40,16 +40,15 @@ class GroupedLogit(Logit):
             np.pad(plain.intercept, more),
             np.pad(plain.spans, more),
         )
-        return cls(
-            covariates, logit.group, logit.weights, logit.coef_sd, unit=unit, effects=effects
-        )
+        parts = logit.group, logit.weights, logit.coef_sd, logit.limits
+        return cls(covariates, *parts, unit=unit, effects=effects)
 
     @cached_property
     def plain(self) -> Logit:
         """The logit without the groups."""
         own, p = self.covariates, self.n_fixed
         parts = own.x[:p], own.weights, own.basis[:p, :p], own.intercept[:p], own.spans[:p]
-        return Logit(Covariates(*parts), self.group, self.weights, self.coef_sd)
+        return Logit(Covariates(*parts), self.group, self.weights, self.coef_sd, self.limits)
 
     def take(self, rows: Array, weights: Array) -> GroupedLogit:
         return replace(self, group=self.group[rows], weights=weights, unit=self.unit[rows])
@@ -99,17 +98,18 @@ class GroupedLogit(Logit):
     # The class probabilities
 
     def probs(self, beta: Array) -> Array:
-        """Return nu in a typical group, in which the mean row has the population's shares.
+        """Return nu in a typical group. It serves the starts and the check for separation."""
+        return super().probs(self.typical(beta))
 
-        It serves the starts and the check for separation: z = 0 may be an extreme group.
-        """
+    def typical(self, beta: Array) -> Array:
+        """Give the mean row the population's shares, since z = 0 may be an extreme group."""
         typical = beta.reshape(-1, *beta.shape[-2:]).copy()
         for own in typical:
             mean_row = self.plain.covariates.intercept[None]
             own += self.constant(
                 safe_log(self.averaged(own, mean_row)[0]) - own @ self.covariates.intercept
             )
-        return super().probs(typical.reshape(beta.shape))
+        return typical.reshape(beta.shape)
 
     def drawn_probs(self, beta: Array, rng: np.random.Generator) -> Array:
         """Draw an effect for each group first."""
@@ -153,6 +153,9 @@ class GroupedLogit(Logit):
         """Average nu over the rows and over new groups, (R,)."""
         rows = self.plain.covariates
         return rows.weights @ self.averaged(beta, rows.x.T) / rows.weights.sum()
+
+    def population_probs(self, beta: Array) -> Array:
+        return self.averaged(beta, self.plain.covariates.x.T).T[:, self.group]
 
     def shares_at_nodes(self, beta: Array) -> Array:
         """Average nu over the rows at each of the population's nodes, (Q, R)."""
