@@ -13,9 +13,10 @@ from scipy.optimize import linear_sum_assignment
 from .common._arrays import Array
 from .common._checks import generator, job_count, one_of
 from .common._parallel import workers
+from .data._ladder import RUNGS, Ladder
 from .data._parameters import class_index
 from .fitting._averages import Average
-from .fitting._invariance import RUNGS, Ladder, nested_test
+from .fitting._invariance import climb, nested_test
 from .fitting._items import items_among
 from .fitting._one_step import read_options
 from .fitting._record import Fit
@@ -71,11 +72,16 @@ class GroupComparison:
         weights = fit.sample.weights.scaled
         nu, groups = Average.of_fit(fit, fit.sample.exog, weights).values, range(len(self._levels))
         items = [items_among(fit, codes == g) for g in groups]
-        like, out = items[np.bincount(codes, weights).argmax()][0], []
+        asked = self._ladder.asked[:, fit.sample.items.item_of]
+        largest = np.bincount(codes, weights).argmax()
+        like, out = items[largest][0], []
         for g, own in enumerate(items):
             order = np.arange(fit.n_classes)
             if which == "free" and fit.sample.known is None:
-                order = linear_sum_assignment(((like[:, None] - own[0]) ** 2).sum(axis=2))[1]
+                order = linear_sum_assignment(
+                    (like[:, None] - own[0]) ** 2 @ (asked[g] & asked[largest])
+                )[1]
+            own = np.where(asked[g] | (which in RUNGS[:2]), own, np.nan)
             out.append((np.average(nu, 0, weights * (codes == g))[order], own[:, order]))
         return out
 
@@ -144,12 +150,13 @@ def compare_groups(
     Parameters
     ----------
     model : LCRegression or MultilevelLCRegression
-        The data, the formula and the number of classes. Terms with the group are left out of
-        "pooled".
+        The data, the formula and the number of classes. Terms with the group, or that it
+        determines, are left out of "pooled".
     group : column name, Series or array
         Up to 50 groups. Rows that lack one are dropped from all four models, and counted.
     anchor : label, optional
-        The indicator that is taken to work alike in all groups; by default the first.
+        The indicator that is taken to work alike in all groups; by default the first that all
+        of them were asked.
     **fit_options
         Options of :meth:`LCRegression.fit`. Under sampling weights or clusters the likelihood
         ratios get Rao and Scott's adjustment.
@@ -173,7 +180,7 @@ def compare_groups(
     if isinstance(rng, np.random.Generator | np.random.RandomState):
         rng = generator(rng).integers(2**63)
     with workers(job_count(n_jobs), disp, "Comparing"):
-        fits = ladder.climb(n, options, cov_kwds, rng)
+        fits = climb(ladder, n, options, cov_kwds, rng)
         tests = [{}, *(nested_test(*pair) for pair in pairwise(fits.values()))]
         invariance = pd.Series(
             nested_test(fits["shares"], fits["free"]), name="free against shares"

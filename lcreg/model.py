@@ -17,6 +17,7 @@ from statsmodels.base.model import LikelihoodModel
 from .analyses._prediction import predict
 from .common._arrays import Array
 from .common._checks import (
+    UnsupportedError,
     class_count,
     generator,
     job_count,
@@ -660,6 +661,11 @@ def fit_defaults(
     known = inspect.signature(LCRegression.fit).parameters
     defaults = {k: x.default for k, x in known.items() if k not in ("self", "others", *refused)}
     own = [k for k, x in inspect.signature(function).parameters.items() if x.kind is x.KEYWORD_ONLY]
+    for name in given.keys() & {"constraints", "item_probs"}:
+        raise UnsupportedError(
+            f"{function.__name__} is not available with {name}, which name one model's parameters. "
+            "Call fit_constrained for each model, and compare the fits."
+        )
     for name in given.keys() - defaults.keys():
         raise TypeError(
             f"{function.__name__} has no option {name!r}.{suggestion(name, [*defaults, *own])}"

@@ -496,6 +496,10 @@ class LCRegressionResults(LikelihoodModelResults):
         tuple
             The likelihood-ratio statistic, its p-value and its degrees of freedom.
         """
+        if not isinstance(restricted, LCRegressionResults):
+            raise TypeError(
+                "restricted must be the results of a fit. For a model, call .fit() first."
+            )
         return likelihood_ratio(self._fit, restricted._fit)
 
     # Predictions
@@ -721,8 +725,8 @@ class LCRegressionResults(LikelihoodModelResults):
         Parameters
         ----------
         variables : list, optional
-            The terms or columns whose direct effects to test; ``"C(name)"`` takes numbers for
-            categories. By default the terms of the formula and of any direct effects.
+            The columns, or terms such as ``"C(region)"``, whose direct effects to test.
+            By default the terms of the formula and of any direct effects.
         by_class : bool
             Test effects and associations that each class has its own way.
 

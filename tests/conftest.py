@@ -2,9 +2,10 @@ import os
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.datasets import anes96
-from workloads import REFERENCE, three_classes
+from workloads import REFERENCE, draw_classes, three_classes
 
 from lcreg import LCRegression
 from lcreg.estimation import _loop
@@ -97,6 +98,37 @@ def revealed():
     return data.assign(
         u=data["truth"], v=data["truth"], d=rng.integers(2, size=700), z=rng.normal(size=700)
     )
+
+
+@pytest.fixture(scope="session")
+def misfit():
+    """Two classes; a and b have three answers, and depend on each other; x and g act on c and a."""
+    rng, n = np.random.default_rng(11), 500
+    x, g = rng.normal(size=n), rng.integers(2, size=n)
+    truth = (rng.logistic(0.8 * x + 0.5 * g - 0.7) > 0).astype(int)
+    sign, (a, b) = 2 * truth[:, None] - 1, np.indices((3, 3)).reshape(2, -1)
+    cell = draw_classes(0.7 * sign * (a + b) + 0.5 * (a - 1) * (b - 1 + g[:, None]), rng)
+    yes = rng.logistic(1.5 * sign + np.outer(x, [0.7, 0, 0])) > 0
+    data = pd.DataFrame(yes.astype(float), columns=list("cde")).assign(a=a[cell], b=b[cell])
+    data = data[list("abcde")].mask(rng.random((n, 5)) < [0.1, 0.1, 0.05, 0, 0])
+    return data.assign(
+        x=x,
+        g=g,
+        Intercept=1.0,
+        w=rng.uniform(0.5, 3, n),
+        school=rng.integers(25, size=n),
+        k=rng.integers(2, size=n),
+        out=truth + rng.normal(size=n),
+        known=np.where(rng.random(n) < 0.1, truth + 1, np.nan),
+    )
+
+
+@pytest.fixture(scope="session")
+def repaired(misfit):
+    def model(formula="~ x + g", data=misfit, kind=LCRegression, **options):
+        return kind.from_formula(formula, data, indicators=list("abcde"), **options)
+
+    return model
 
 
 @pytest.fixture

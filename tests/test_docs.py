@@ -37,7 +37,7 @@ def test_page(page, capsys, monkeypatch, tmp_path, pyplot):
         return f"```python\n{match[1]}```\n" + f"\n```text\n{printed}```\n" * bool(printed)
 
     text = EXAMPLE.sub(run, page.read_text("utf-8"))
-    assert "lcreg" in {getattr(x, "__module__", "").split(".")[0] for x in names.values()}
+    assert "lcreg" in {str(getattr(x, "__module__", "")).split(".")[0] for x in names.values()}
     if update:
         page.write_text(text, "utf-8")
         for picture in tmp_path.glob("*.png"):

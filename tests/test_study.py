@@ -3,6 +3,7 @@
 import pytest
 import study
 import study_groups
+import study_items
 from conditions import CONDITIONS
 
 
@@ -18,6 +19,13 @@ def test_multilevel_intervals_cover():
     found = study_groups.study("30 groups", study_groups.QUICK, 4, n_jobs=1)
     assert len(found) >= 20
     assert (found["withheld"] < 0.5).all()
+    assert (found["rate"] < 0.05 + 5 * found["error"]).all()
+
+
+@pytest.mark.parametrize("condition", ["MAR", "survey"])
+def test_score_tests_keep_their_level_and_direct_effects_cover(condition):
+    found = study.study(condition, study_items.CHECKS, 3, n_jobs=1)
+    assert (len(found), found["withheld"].max()) == (15, 0)
     assert (found["rate"] < 0.05 + 5 * found["error"]).all()
 
 

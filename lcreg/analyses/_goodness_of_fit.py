@@ -19,12 +19,11 @@ from ..common._arrays import Array
 from ..common._checks import warn
 from ..estimation._mixture import Mixture
 from ..fitting._record import Fit, TableNull
-from ..fitting._statistics import figure, statistics_of
+from ..fitting._statistics import figure, identified_params, statistics_of
 from ..inference._distributions import weighted_chi2_sf
 from ..inference._missingness import gaps_follow_answers
 from ..inference._parametric import Replicates
 from ..inference._patterns import strata_of, table_fit
-from ..inference._rank import blind_directions
 from ..measurement._family import Family
 from ..measurement._nominal import Items
 from ..membership._gradients import average_probs
@@ -73,14 +72,6 @@ class GoodnessOfFit:
         return Summary(
             [Panel("Fit to the table of answers", ["", *self.table.columns], rows)], self.notes
         )
-
-
-def _identified_params(fit: Fit) -> int:
-    mixture, n = fit.sample.mixture, fit.n_classes
-    if fit.k_params > _MOST_PARAMS or n == 1:
-        return fit.k_params
-    blind = blind_directions(mixture, mixture.softened(fit.params, 0.01), mixture.coordinates(n))
-    return fit.k_params - blind.shape[1]
 
 
 def _all_patterns(mixture: Mixture, items: Items, row: int = 0) -> Family:
@@ -145,7 +136,7 @@ def _table_null(fit: Fit) -> TableNull:
         return TableNull(np.nan)
     conditional = (sample.has_covariates or sample.known) and fit.n_classes > 1
     if answered.all() and not (conditional or sample.structure.effects):
-        df = cells - 1 - _identified_params(fit) if cells < 1e300 else np.inf
+        df = cells - 1 - identified_params(fit) if cells < 1e300 else np.inf
         if not 0 < df < cells <= min(sample.nobs / 5, _MOST_NUMBERS / sample.items.width):
             return TableNull(float(max(df, 0)))
         answers = _all_patterns(sample.mixture, sample.items)

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from ..common._arrays import Array
 from ..common._checks import generator, listed, warn
 from ..common._parallel import workers
-from ..data._embedding import is_nested
+from ..data._embedding import is_nested, recoded
 from ..data._groups import Groups
 from ..data._sample import Sample
 from ..estimation._maximize import maximize
@@ -27,7 +27,7 @@ from ..estimation.two_level._mixture import TwoLevel
 from ..estimation.two_level._settling import ACCURATE
 from ..fitting._record import Fit
 from ..fitting._spare_class import SPARE_CLASS, has_spare_class
-from ..fitting._statistics import statistics_of
+from ..fitting._statistics import identified_params, statistics_of
 from ..fitting._two_level import against_single_level
 from ..inference._distributions import joint_test, wald, warn_if_untestable
 
@@ -120,12 +120,10 @@ def wald_test_terms(
 
 
 def _same_rows(a: Sample, b: Sample) -> bool:
-    if a.categories != b.categories or not a.rows.index.equals(b.rows.index):
+    labels = [{name: set(own) for name, own in x.categories.items()} for x in (a, b)]
+    if labels[0] != labels[1] or not a.rows.index.equals(b.rows.index):
         return False
-    theirs = dict(zip(b.categories, b.codes, strict=True))
-    same = all(
-        np.array_equal(x, theirs[name]) for name, x in zip(a.categories, a.codes, strict=True)
-    )
+    same = np.array_equal(recoded(a.codes, a, b), b.codes)
     mine, others = (np.zeros(0) if x.known is None else x.known.column for x in (a, b))
     same = same and np.array_equal(mine, others, equal_nan=True)
     return same and np.array_equal(a.weights.raw, b.weights.raw)
@@ -188,6 +186,11 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
         raise ValueError(
             "One fit is not at its maximum: it did not converge, or the larger model has the "
             "lower likelihood. Refit with more starts."
+        )
+    if sample.structure and identified_params(fit) - identified_params(restricted) < df:
+        raise ValueError(
+            "Some of the parameters that this fit adds are not identified, so the likelihood ratio "
+            "has fewer degrees of freedom than it seems. Leave them out; its warning names them."
         )
     if _zeros(small) > _zeros(sample):
         warn(

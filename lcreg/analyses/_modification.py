@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 from typing import Any
@@ -17,7 +18,7 @@ from ..common._parallel import checkpoint, workers
 from ..data._design import Design
 from ..data._direct import DirectEffect
 from ..data._frames import find_header
-from ..data._rebuilding import direct_effect, quoted
+from ..data._rebuilding import covariate_frame, direct_effect, quoted
 from ..data._sample import Sample
 from ..data._structure import Structure
 from ..estimation.two_level._mixture import TwoLevel
@@ -51,18 +52,14 @@ def _columns(sample: Sample, name: Any) -> Array:
         raise ValueError(
             f"variables has the indicator {name!r}. Its associations are always tested."
         )
-    text, frame = str(name), sample.rows.frame
-    if name not in (*sample.design.variables, *sample.structure.variables):
-        text = (
-            text[2:-1]
-            if text.startswith("C(") and (frame is None or find_header(frame, text) is None)
-            else text
-        )
-        more = {text: sample.rows.align(text, "variables").array}
-    else:
-        more = {}
-    formula = quoted(text) if text == str(name) else f"C({quoted(text)})"
-    return direct_effect(sample, formula, list(sample.categories)[:1], more).exog[:, 1:]
+    text, frame, known = str(name), sample.rows.frame, covariate_frame(sample)
+    if name in known or (frame is not None and find_header(frame, name) is not None):
+        text, used = quoted(name), [name]
+    else:  # a term, or a misspelt column
+        words = set(re.findall(r"\w+", text))
+        used = [] if frame is None else [x for x in frame.columns if x in words]
+    more = {x: sample.rows.align(str(x), "variables").array for x in used if x not in known}
+    return direct_effect(sample, text, list(sample.categories)[:1], more).exog[:, 1:]
 
 
 def _beyond(columns: Array, others: list[Array]) -> Array:
@@ -167,6 +164,8 @@ def modification_indices(fit: Fit, variables: Any, by_class: bool) -> pd.DataFra
     sample.require_indicators("modification_indices")
     sample.require_data()
     require_covariance(2 * fit.k_params, "modification indices", "Use bivariate_residuals.")
+    if not isinstance(by_class, bool | np.bool_):
+        raise ValueError(f"by_class must be True or False, not {by_class!r}.")
     if fit.step1 is not None:
         raise UnsupportedError(
             "modification_indices is not available for a stepwise fit, which does not maximize the "
@@ -175,11 +174,9 @@ def modification_indices(fit: Fit, variables: Any, by_class: bool) -> pd.DataFra
     if variables is None:
         terms = _model_terms(sample)
     else:
-        given = (
-            [variables]
-            if isinstance(variables, str) or not isinstance(variables, Iterable)
-            else variables
-        )
+        given = variables if isinstance(variables, list | tuple | pd.Index) else [variables]
+        if not all(isinstance(name, str | int) for name in given):
+            raise TypeError("variables must list the names of columns or terms, not their values.")
         terms = {name: _columns(sample, name) for name in given}
     membership = [sample.exog - sample.exog.mean(axis=0)]
     outside = [name for name, columns in terms.items() if _beyond(columns, membership).size]

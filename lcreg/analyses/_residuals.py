@@ -37,7 +37,7 @@ def bootstrap_pvalues(fit: Fit, statistic: Callable[..., Any], replicates: Repli
 
 
 def _pair_sums(mixture: Mixture, params: Params, items: Items) -> tuple[Array, Array]:
-    """Return the residuals and the expected counts (C, C), where all rows have one density."""
+    """Return the residuals and the expected counts (C, C), of plain nominal items."""
     residuals, weights = np.zeros((items.width, items.width)), mixture.weights
     counts = np.zeros((params.n_classes, items.width, len(items.sizes)))  # of who answers each
     for rows in row_blocks(mixture.n_rows, items.width):
@@ -56,18 +56,27 @@ def _pair_sums(mixture: Mixture, params: Params, items: Items) -> tuple[Array, A
     return residuals + expected, expected
 
 
-def _pair_sums_by_row(mixture: Mixture, params: Params, items: Items) -> tuple[Array, Array]:
-    """Do the same with direct effects."""
-    family, (residuals, expected) = mixture.measurement, np.zeros((2, items.width, items.width))
+def _restricted_pair_sums(mixture: Mixture, params: Params, items: Items) -> tuple[Array, Array]:
+    """Do the same where rows may differ, and where a class need not fit an item's margin.
+
+    What it misses of the margin, among all who answer the item, is added in proportion.
+    """
+    family, pairs = mixture.measurement, np.zeros((len(items.sizes),) * 2)
+    residuals, expected, of_margins = np.zeros((3, items.width, items.width))
     for rows in row_blocks(mixture.n_rows, params.n_classes * items.width):
-        answers, answered = items.one_hot(family.y[:, rows]), family.answered(rows)[items.item_of]
-        members = posterior_of(mixture, params, rows)[1] * mixture.weights[rows]
-        for probs, own in zip(
-            family.reported_by_row(params.pi, rows) * answered, members, strict=True
-        ):
-            residuals += ((answers - probs) * own) @ (answers - probs).T
-            expected += (probs * own) @ probs.T
-    return residuals, expected
+        answers, seen = items.one_hot(family.y[:, rows]), family.answered(rows)
+        weights, answered = mixture.weights[rows], seen[items.item_of]
+        members = posterior_of(mixture, params, rows)[1] * weights
+        for probs, own in zip(family.reported_by_row(params.pi, rows), members, strict=True):
+            gaps, fitted = answers - probs * answered, probs * answered
+            residuals += (gaps * own) @ gaps.T
+            expected += (fitted * own) @ fitted.T
+            of_margins += (gaps * own) @ np.broadcast_to(probs, gaps.shape).T
+        pairs += (seen * weights) @ seen.T
+    of_margins *= (pairs / np.diag(pairs)[:, None].clip(1e-300))[
+        np.ix_(items.item_of, items.item_of)
+    ]
+    return residuals + of_margins + of_margins.T, expected
 
 
 def _pair_statistics(items: Items, mixture: Mixture, params: Params) -> Array:
@@ -79,7 +88,7 @@ def _pair_statistics(items: Items, mixture: Mixture, params: Params) -> Array:
     associated items has its table with the partial answers shared out.
     """
     family = mixture.measurement
-    sums = _pair_sums_by_row if family.covariate_keys else _pair_sums
+    sums = _restricted_pair_sums if family.restricted.any() else _pair_sums
     residuals, expected = sums(mixture, params, items)
     if mixture.is_restricted:
         for names, observed, fitted in family.joint_tables(

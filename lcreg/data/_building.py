@@ -197,6 +197,11 @@ def _assemble(
 
     categories = {name: coded.labels for name, coded in answers.items()}
     dtype = code_type(max(map(len, categories.values()), default=0))
+    codes: Array = np.array([coded.codes for coded in answers.values()], dtype).reshape(
+        -1, len(exog)
+    )
+    for message in structure.unasked(categories, codes):
+        raise ValueError(message)
     return Sample(
         name=DEFAULT_NAME,
         formula=None,
@@ -209,7 +214,7 @@ def _assemble(
         weights=weights,
         rows=rows if kept.all() else rows.where(kept),
         sampled=rows.where(kept | idle) if idle.any() else None,
-        codes=np.array([coded.codes for coded in answers.values()], dtype).reshape(-1, len(exog)),
+        codes=codes,
         covariates=frame,
         exog=exog,
         missing_values=declared,

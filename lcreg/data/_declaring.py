@@ -19,7 +19,7 @@ from ._structure import Structure
 FAMILIES = ("nominal", "ordinal")
 
 
-def _indicator(name: Any, indicators: list[Any], what: str) -> Any:
+def indicator_named(name: Any, indicators: list[Any], what: str) -> Any:
     """Return the indicator of that name, spaces and letter case aside."""
     alike = [x for x in indicators if x == name] or [
         x for x in indicators if header_key(x) == header_key(name)
@@ -30,6 +30,13 @@ def _indicator(name: Any, indicators: list[Any], what: str) -> Any:
             f"indicators are {listed(indicators, 12)}."
         )
     return alike[0]
+
+
+def _by_indicator(given: Mapping[Any, Any], indicators: list[Any], what: str) -> dict[Any, Any]:
+    named = {indicator_named(name, indicators, what): x for name, x in given.items()}
+    if len(named) < len(given):
+        raise ValueError(f"{what} names one indicator twice, among {listed(given, 12)}. Keep one.")
+    return named
 
 
 def _require_order(name: Any, column: pd.Series, coded: Coded, used: Coded) -> None:
@@ -72,18 +79,15 @@ class Declared:
                 "direct_effects must be a dict of formulas by indicator, such as {'q2': 'sex'}, "
                 f"not {self.direct_effects!r}."
             )
-        given = (self.direct_effects or {}).items()
-        named = {_indicator(name, indicators, "direct_effects"): text for name, text in given}
+        named = _by_indicator(self.direct_effects or {}, indicators, "direct_effects")
         return DirectFormula.read(named, frame, self.environment)
 
     def _families(self, indicators: list[Any]) -> dict[Any, str]:
         given = self.families
         if not isinstance(given, Mapping):
             given = dict.fromkeys(indicators, one_of("families", given, FAMILIES))
-        named = {
-            _indicator(name, indicators, "families"): one_of(f"families[{name!r}]", x, FAMILIES)
-            for name, x in given.items()
-        }
+        named = _by_indicator(given, indicators, "families")
+        named = {name: one_of(f"families[{name!r}]", x, FAMILIES) for name, x in named.items()}
         return {name: named[name] for name in indicators if named.get(name, "nominal") != "nominal"}
 
     def _associations(self, indicators: list[Any]) -> list[tuple[Any, Any, str]]:
@@ -98,7 +102,7 @@ class Declared:
                     f"associations must be a list of pairs, such as [('a', 'b'), ('a', 'c', "
                     f"'{CLASS}')], but has {own!r}. For three indicators, list their pairs."
                 )
-            a, b = (_indicator(name, indicators, "associations") for name in parts[:2])
+            a, b = (indicator_named(name, indicators, "associations") for name in parts[:2])
             if a == b or frozenset((a, b)) in found:
                 raise ValueError(
                     f"associations has {own!r}, which repeats an indicator or a pair. List each "

@@ -125,6 +125,25 @@ class DirectFormula:
     def side(self, rows: Rows, missing_values: MissingValues) -> Side:
         return Side.of_formula(self.parsed, rows, missing_values)
 
+    def _share_less(
+        self, sharing: list[str], exog: Array, side: Side, kept: Array, weights: Weights
+    ) -> None:
+        """Mark the shared columns that a class-specific interaction implies, as patsy would."""
+        pairs = zip(self.parsed.description.rhs_termlist, ["", *self.sharing], strict=True)
+        alone = patsy.ModelDesc([], [term for term, own in pairs if own != "shared"])
+        side = replace(side, parsed=replace(self.parsed, description=alone))
+        design = side.design(np.flatnonzero(kept), side.where(kept), weights)[2]
+        basis = np.linalg.qr(design)[0]
+        outside = np.linalg.norm(exog - basis @ (basis.T @ exog), axis=0)
+        inside = outside <= 1e-9 * np.linalg.norm(exog, axis=0)
+        if inside.sum() != design.shape[1]:
+            raise ValueError(
+                f"The direct effects {self.text!r} mix shared and class-specific interactions that "
+                f"overlap. List the lower-order terms of those with {CLASS} too."
+            )
+        for column in np.flatnonzero(inside):
+            sharing[column] = "both" if sharing[column] == "shared" else sharing[column]
+
     def on_rows(self, side: Side, kept: Array, weights: Weights) -> DirectEffect:
         """Build the design of the rows that are `kept`."""
         frame, design, exog = side.design(np.flatnonzero(kept), side.where(kept), weights)
@@ -138,6 +157,8 @@ class DirectFormula:
         for term, own in zip(self.parsed.description.rhs_termlist[1:], self.sharing, strict=True):
             for column in design.terms[term.name()]:
                 sharing[column] = own
+        if "shared" in sharing and len(set(sharing[1:])) > 1:
+            self._share_less(sharing, exog, side, kept, weights)
         return DirectEffect.of(
             weights.scaled,
             exog,

@@ -9,6 +9,7 @@ from ..common._checks import UnsupportedError
 from ..estimation._params import Params
 from ..measurement._family import Family
 from ..measurement._nominal import Nominal
+from ._labels import Coded
 from ._sample import Sample
 
 _ROWS_A_COLUMN = 8
@@ -56,6 +57,14 @@ def from_item_probs(sample: Sample, probs: Array) -> Array:
     return _fitted(sample, y, np.ones((1, y[0].shape[1])), ratios)
 
 
+def recoded(codes: Array, source: Sample, target: Sample) -> Array:
+    """Code answers (J, n) as another sample does, which has the same labels in any order."""
+    own, out = dict(zip(source.categories, codes, strict=True)), np.empty_like(codes)
+    for j, (name, labels) in enumerate(target.categories.items()):
+        out[j] = Coded(own[name], source.categories[name], False).against(labels, "")
+    return out
+
+
 def embedded(params: Params, small: Sample, large: Sample) -> Params | None:
     """Return the parameters that give `large` the likelihood of `small` at these; None if none do.
 
@@ -70,12 +79,16 @@ def embedded(params: Params, small: Sample, large: Sample) -> Params | None:
     )
     if np.abs(beta[:, : len(x)] @ x - logits).max() > _SAME_LOG * (1 + np.abs(logits).max()):
         return None
-    order = [list(large.categories).index(name) for name in small.categories]
     if not (small.structure or large.structure):
-        places = np.concatenate([[], *(np.flatnonzero(large.items.item_of == j) for j in order)])
-        return Params(beta, params.pi[:, np.argsort(places)])
+        keys = [
+            [(name, x) for name, own in one.categories.items() for x in own]
+            for one in (small, large)
+        ]
+        place = {key: c for c, key in enumerate(keys[0])}
+        return Params(beta, params.pi[:, [place[key] for key in keys[1]]])
     rows, y = _probes(large, np.vstack([small.z, large.z]))
-    ratios = _log_ratios([small.answers(own[order], small.z[:, rows]) for own in y], params.pi)
+    pair = [small.answers(recoded(own, large, small), small.z[:, rows]) for own in y]
+    ratios = _log_ratios(pair, params.pi)
     pi = _fitted(large, y, large.z[:, rows], ratios)
     reached = _log_ratios([large.answers(own, large.z[:, rows]) for own in y], pi)
     return (
@@ -86,11 +99,5 @@ def embedded(params: Params, small: Sample, large: Sample) -> Params | None:
 
 
 def is_nested(small: Sample, large: Sample, n_classes: int) -> bool:
-    """Say whether the larger model holds a random point of the smaller, and so all of it."""
-    rng, mixture = np.random.default_rng(0), small.by_row
-    beta = mixture.membership.against_first(rng.normal(size=(n_classes, mixture.membership.width)))
-    pi = mixture.measurement.jittered(
-        mixture.measurement.normalize(np.ones((n_classes, mixture.measurement.width))),
-        rng.normal(size=(n_classes, mixture.measurement.width)),
-    )
-    return embedded(mixture.allowed(Params(beta, pi)), small, large) is not None
+    """Say whether the larger model holds a generic point of the smaller, and so all of it."""
+    return embedded(small.by_row.generic(n_classes), small, large) is not None

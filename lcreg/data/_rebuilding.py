@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from ..common._arrays import Array
+from ..common._checks import listed
 from . import _formula
 from ._covariates import check_rank
 from ._design import Design
@@ -75,7 +76,7 @@ def with_terms(sample: Sample, terms: list[str], more: dict[Any, Any]) -> Sample
             _formula.parse(right, frame, names), Rows.of(frame), sample.missing_values
         )
         covariates, design, exog = side.design(
-            np.arange(len(frame)), side.covariates, sample.weights
+            np.arange(len(frame)), side.where(slice(None)), sample.weights
         )
     return replace(
         sample,
@@ -103,13 +104,19 @@ def direct_effect(
     return formula.on_rows(side, np.ones(len(frame), dtype=bool), sample.weights)
 
 
-def without(sample: Sample, lost: Array, cause: str) -> Sample:
-    """Drop some rows, and any category or group that only they have. The design is not checked."""
+def without(sample: Sample, lost: Array, name: Any) -> Sample:
+    """Drop the rows that lack the group of this name. The membership must then be made anew."""
     if not lost.any():
         return sample
     kept, count = np.flatnonzero(~lost), float(sample.weights.respondents[lost].sum())
-    pairs = zip(sample.codes, sample.categories.values(), strict=True)
-    answers = [Coded(codes, labels, False).where(kept) for codes, labels in pairs]
+    seen = [len(np.setdiff1d(codes[kept], -1)) for codes in sample.codes]
+    if poorer := [
+        x for (x, own), n in zip(sample.categories.items(), seen, strict=True) if n < len(own)
+    ]:
+        raise ValueError(
+            f"Some answers to {listed(poorer)} occur only in rows where {name!r} is missing. Make "
+            "the model without those rows."
+        )
     known, groups, sampled = sample.known, sample.groups, sample.sampled
     if known is not None:
         known_count = float(sample.weights.respondents[kept] @ (known.classes[kept] >= 0))
@@ -117,11 +124,10 @@ def without(sample: Sample, lost: Array, cause: str) -> Sample:
     if groups is not None:
         coded = Coded(groups.codes, groups.labels, False).where(kept)
         groups = replace(groups, codes=coded.codes, labels=coded.labels)
-    return replace(
+    sample = replace(
         sample,
-        categories={name: x.labels for name, x in zip(sample.categories, answers, strict=True)},
-        codes=np.array([x.codes for x in answers], sample.codes.dtype),
-        dropped=sample.dropped | {cause: sample.dropped.get(cause, 0) + count},
+        codes=sample.codes[:, kept],
+        dropped=sample.dropped | {"missing group": sample.dropped.get("missing group", 0) + count},
         nobs=sample.nobs - count,
         weights=replace(sample.weights, raw=sample.weights.raw[kept]),
         rows=sample.rows.where(kept),
@@ -132,3 +138,5 @@ def without(sample: Sample, lost: Array, cause: str) -> Sample:
         groups=groups,
         structure=sample.structure.where(kept),
     )
+    effects = [direct_effect(sample, x.formula, x.indicators, {}) for x in sample.structure.effects]
+    return replace(sample, structure=replace(sample.structure, effects=effects))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -62,6 +63,22 @@ class Structure:
         pairs = zip(self.effects, exogs, strict=True)
         return np.vstack([np.ones(n_rows), *(effect.whitened(x) for effect, x in pairs)])
 
+    def unasked(self, categories: Categories, codes: Array) -> Iterator[str]:
+        """Say which direct effects and associations the gaps in the answers (J, n) hide."""
+        answered = dict(zip(categories, codes >= 0, strict=True)) if self else {}
+        for effect in self.effects:
+            z = np.vstack([np.ones(len(effect.exog)), effect.whitened(effect.exog)])
+            grams = {name: (z * answered[name]) @ z.T / z.shape[1] for name in effect.indicators}
+            if hidden := [name for name, x in grams.items() if np.linalg.eigvalsh(x)[0] < 1e-11]:
+                yield (
+                    f"The direct effect {effect.formula!r} on {listed(hidden)} is not identified: "
+                    "at some level of it, nobody has answered. Leave the effect out, or merge "
+                    "that level."
+                )
+        for a, b, _ in self.associations:
+            if not answered[a] @ answered[b]:
+                yield f"The association {(a, b)} is not identified: no row answers both. Drop it."
+
     def where(self, rows: Array) -> Structure:
         return replace(self, effects=[effect.where(rows) for effect in self.effects])
 
@@ -98,7 +115,11 @@ class Structure:
             for own in effect.sharing:
                 column += 1
                 if effect.whole:
-                    terms += [x._replace(kind="direct", column=column) for x in constant]
+                    terms += [
+                        x._replace(kind="direct", column=column)
+                        for x in constant
+                        if set(x.items) <= set(items)
+                    ]
                     continue
                 terms += [
                     Term("direct", (j,), (scored[j],), x, column)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from itertools import combinations, permutations
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -76,10 +77,12 @@ def _misordered(
     def profiles(pi: Array, rows: Array) -> Array:
         return mixture.measurement.reported(pi, np.tile(mixture.weights * rows, (len(pi), 1)))
 
+    answered, item_of = mixture.measurement.answered(), [j for j, _ in mixture.measurement.columns]
     largest = levels == np.bincount(levels, mixture.weights).argmax()
     for rows in (levels == level for level in np.unique(levels)):
         like = profiles(pi, largest) if original is None else profiles(original, rows)
-        order = linear_sum_assignment(((like[:, None] - profiles(pi, rows)) ** 2).sum(axis=2))[1]
+        asked: Any = answered[:, rows].any(axis=1) & answered[:, largest].any(axis=1)
+        order = linear_sum_assignment((like[:, None] - profiles(pi, rows)) ** 2 @ asked[item_of])[1]
         if (np.diff(order) < 0).any():
             yield rows, order
 

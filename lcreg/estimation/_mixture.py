@@ -111,11 +111,16 @@ class Mixture:
             self.membership.allowed(params.beta), self.measurement.normalize(params.pi, floor)
         )
 
+    def generic(self, n_classes: int) -> Params:
+        """Return allowed parameters at which nothing holds by chance."""
+        rng, logit = np.random.default_rng(0), self.membership
+        beta = logit.against_first(rng.normal(size=(n_classes, logit.width)) / np.sqrt(logit.width))
+        pi = self.measurement.generic(rng.normal(size=(n_classes, self.measurement.width)))
+        return Params(logit.allowed(beta), pi)
+
     def _is_symmetric(self, order: Array) -> bool:
         """Say whether the constraints mean the same with the classes in this order."""
-        rng, n, family = np.random.default_rng(0), len(order), self.measurement
-        pi = family.random_start(rng.normal(size=(n, family.width)))
-        params = self.allowed(Params(rng.normal(size=(n, self.membership.width)), pi))
+        params, family = self.generic(len(order)), self.measurement
         moved = self.relabelled(params, order)
         same_profiles = np.allclose(family.profile(params.pi)[order], family.profile(moved.pi))
         return same_profiles and all(map(np.allclose, moved, self.allowed(moved)))

@@ -237,7 +237,7 @@ def search(
 ) -> Search:
     """Run exactly `n_starts` random starts to convergence or, with None, search adaptively.
 
-    That search sets out from any `given` starts too.
+    Any `given` starts run too and, under constraints, the best run's other labellings.
     """
     n_starts = options.n_starts
     if n_classes == 1:
@@ -252,17 +252,16 @@ def search(
     stack = random_starts(mixture, n_classes, n_starts, rng)
     if small is None:
         runs = run_starts(mixture, options, stack)
-        return Search(
-            _relabelled(mixture, options, runs, rng, effort) if mixture.names_classes else runs
-        )
-    warmed = run_loosely(small, options, stack)
-    distinct, which = np.unique(representatives(small, warmed), return_inverse=True)
-    stack = Params.stack(_carried_over(mixture, small, [warmed[i] for i in distinct]))
-    runs = run_starts(mixture, options, stack)
-    runs = [replace(runs[i]) for i in which]
+    else:
+        warmed = run_loosely(small, options, stack)
+        distinct, which = np.unique(representatives(small, warmed), return_inverse=True)
+        stack = Params.stack(_carried_over(mixture, small, [warmed[i] for i in distinct]))
+        runs = run_starts(mixture, options, stack)
+        runs = [replace(runs[i]) for i in which]
+    runs += _run(mixture, options, list(given), runs, effort)
     if mixture.names_classes:
         runs = _relabelled(mixture, options, runs, rng, effort)
-    return Search(runs, round(small.total))
+    return Search(runs, 0 if small is None else round(small.total))
 
 
 def from_smaller(

@@ -11,8 +11,10 @@ from ..data._weights import Clusters, Weights
 from ..estimation._derivatives import score_blocks
 from ..estimation._estep import classify
 from ..estimation._subspace import Subspace
+from ..estimation.two_level._mixture import TwoLevel
 from ..inference._covariance import generalized_inverse
 from ..inference._patterns import table_fit
+from ..inference._rank import blind_directions
 from ..inference._survey import score_variance
 from ._averages import Average, AverageErrors
 from ._posterior import GivenGroups
@@ -20,6 +22,7 @@ from ._record import Fit, Statistics
 
 CRITERIA = ("aic", "bic", "sabic", "caic", "icl")  # those of a fit's summary
 ALL_CRITERIA = (*CRITERIA, "dbic", "awe")
+_MOST_RANKED = 2000  # parameters; with more, their rank takes longer than the fit
 
 
 @one_blas_thread()
@@ -50,6 +53,21 @@ def statistics_of(fit: Fit) -> Statistics:
 def criteria_of(fit: Fit) -> tuple[str, ...]:
     """Name all the criteria that a fit has."""
     return ALL_CRITERIA if fit.groups is None else (*ALL_CRITERIA, "bic_groups")
+
+
+def identified_params(fit: Fit) -> int:
+    """Count the parameters, less the directions that no answers with these gaps could identify."""
+    mixture, n = fit.sample.mixture, fit.n_classes
+    if fit.k_params > _MOST_RANKED or (n == 1 and not fit.sample.structure):
+        return fit.k_params
+    if isinstance(mixture, TwoLevel):
+        if not fit.problems:  # groups can identify what the rows' table cannot
+            return fit.k_params
+        mixture = mixture.single
+    plain = not (mixture.is_restricted or fit.groups)
+    params = mixture.softened(fit.params, 0.01) if plain else mixture.generic(n)
+    blind = blind_directions(mixture, params, mixture.coordinates(n))
+    return fit.k_params - blind.shape[1]
 
 
 def design_effect(fit: Fit) -> float:

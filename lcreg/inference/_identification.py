@@ -153,6 +153,7 @@ def find_problems(
             f"The model is not identified: it has {size} parameters, but the table of answers "
             f"can identify only {most}. Fit fewer classes, or add indicators."
         )
+    causes += sample.structure.unasked(sample.categories, sample.codes)
     if empty.any():
         causes.append(
             f"The fit has an empty class ({_classes(empty)}). Fit fewer classes, or try more "

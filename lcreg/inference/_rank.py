@@ -24,6 +24,8 @@ def blind_directions(mixture: Mixture, params: Params, at: Coordinates) -> Array
     rng, n = np.random.default_rng(0), params.n_classes
     rows = np.resize(np.arange(mixture.n_rows), max(mixture.n_rows, _ROWS_A_PARAMETER * len(at)))
     pi, space = mixture.softened(params, 0.3).pi, Subspace.allowed(mixture, n, at)
+    if mixture.is_restricted:  # whose pooled fit may itself have empty cells
+        pi = mixture.generic(n).pi
     outer = space.reduce_both(np.zeros((len(at), len(at))))
     # A covariate level with one row needs a draw for each of its coefficients.
     for _ in range(n + 2):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import linalg, sparse, stats
 from ..common._arrays import Array, row_blocks
 from ..data._weights import Clusters, Weights
 from ..estimation._derivatives import blocks, gradient_at, information, score_blocks
-from ..estimation._mixture import Mixture
+from ..estimation._mixture import Mixture, draw_classes
 from ..estimation._params import Coordinates, Params
 from ..estimation._subspace import Subspace, forbidden, placed
 from ._covariance import generalized_inverse
@@ -19,6 +20,8 @@ from ._information import held_coordinates
 from ._survey import Survey, score_variance
 
 _FLAT = 1e-7  # a standardized eigenvalue that counts as zero
+_CLEAR = 1e-4  # a p-value below which the level is safe, and only the ranking is at stake
+_LEAST_DRAWS, _DRAWS_A_PARAMETER = 20_000, 50  # which put the expected information within a few %
 
 
 def adjusted_pvalue(statistic: float, effects: Array, df: float) -> float:
@@ -82,13 +85,12 @@ class _Information:
             generalized_inverse(others.reduce_both(matrix), _FLAT)[0]
         )
 
-    def efficient(self, directions: Array) -> Array | None:
-        """Return what the others cannot do of some directions, whitened; None if it curves up."""
+    def efficient(self, directions: Array) -> tuple[Array, bool]:
+        """Return what the others cannot do of some directions, whitened, and if all curve down."""
         beyond = directions - self._inverse @ (self._matrix @ directions)
         values, vectors = np.linalg.eigh(beyond.T @ self._matrix @ beyond)
-        if values.min() < -_FLAT:
-            return None
-        return beyond @ vectors[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
+        kept = values > _FLAT
+        return beyond @ vectors[:, kept] / np.sqrt(values[kept]), bool(values.min() > -_FLAT)
 
 
 def _without(mixture: Mixture, params: Params, at: Coordinates, tested: list[Array]) -> Subspace:
@@ -102,51 +104,69 @@ def _without(mixture: Mixture, params: Params, at: Coordinates, tested: list[Arr
     return Subspace(len(at), [*forbidden(mixture, n, at), *placed(at, normals)])
 
 
+def _expected_information(mixture: Mixture, params: Params, at: Coordinates) -> Array:
+    """Average the scores' outer product over answers drawn from the model, with the rows' gaps."""
+    rng, count = np.random.default_rng(0), _DRAWS_A_PARAMETER * len(at) + _LEAST_DRAWS
+    rows = rng.choice(mixture.n_rows, count, p=mixture.weights / mixture.total)
+    classes = draw_classes(np.exp(mixture.membership.log_probs(params.beta, rows)).T, rng)
+    y = mixture.measurement.draw(params.pi, classes, rng, rows)
+    drawn = mixture.take(rows, np.full(count, mixture.total / count), y)
+    if drawn.known is not None:
+        drawn.known = np.where(drawn.known < 0, -1, classes)
+    return score_variance(score_blocks(drawn, params, at), Weights("freq", drawn.weights), None)
+
+
 def score_tests(
     mixture: Mixture, params: Params, tested: list[Array], design: Survey | None
 ) -> Iterator[Test]:
     """Test each set of pi's entries of the flat vector on its own, with the others held at zero.
 
     The observed information keeps the level, but far from the truth it can be tiny or negative. The
-    scores' outer product is steady there, but too small in a sparse table. So the one that gives
-    the larger p-value is used. With groups, the product is of the rows of a typical group.
+    scores' outer product is steady there, but too small in a sparse table. So the larger p-value is
+    used. The expected information, which is simulated, stands in for a negative one, and has its
+    say where the misfit is clear. With groups, the last two are of the rows of a typical group.
     """
     family, gradient = mixture.measurement, gradient_at(mixture, params)
     at, held = held_coordinates(mixture, params, gradient)
     at, typical = at[~held], Params(mixture.membership.typical(params.beta), params.pi)
-    units, others = np.sqrt(at.of(gradient.scale)), _without(mixture, params, at, tested)
+    scale, others = (
+        np.sqrt(np.outer(*[at.of(gradient.scale)] * 2)),
+        _without(mixture, params, at, tested),
+    )
 
     def variance(weights: Weights, clusters: Clusters | None) -> Array:
-        return score_variance(score_blocks(mixture, typical, at), weights, clusters) / np.outer(
-            units, units
-        )
+        return score_variance(score_blocks(mixture, typical, at), weights, clusters) / scale
 
-    observed = _Information(
-        information(mixture, params, at, gradient) / np.outer(units, units), others
-    )
+    observed = _Information(information(mixture, params, at, gradient) / scale, others)
     outer = _Information(variance(Weights("freq", mixture.weights), None), others)
+    expected = cache(
+        lambda: _Information(_expected_information(mixture, typical, at) / scale, others)
+    )
     actual = variance(design.weights, design.clusters) if design else None
 
     def test(whitened: Array) -> Test:
-        statistic, df = (
-            float(((gradient.standardized(at) @ whitened) ** 2).sum()),
-            whitened.shape[1],
-        )
+        statistic = float(((gradient.standardized(at) @ whitened) ** 2).sum())
         if design is None:
-            return Test(statistic, df, float(stats.chi2.sf(statistic, df)))
-        effects = np.linalg.eigvalsh(whitened.T @ actual @ whitened)
-        return Test(statistic, df, adjusted_pvalue(statistic, effects, design.df))
+            pvalue = float(stats.chi2.sf(statistic, whitened.shape[1]))
+        else:
+            effects = np.linalg.eigvalsh(whitened.T @ actual @ whitened)
+            pvalue = adjusted_pvalue(statistic, effects, design.df)
+        return Test(statistic, whitened.shape[1], pvalue)
 
     by_flat = sparse.csr_matrix(family.unpack_jacobian(params.n_classes))
     by_flat = by_flat[at.pi[0] * family.width + at.pi[1]]
     for own in tested:
         directions = np.linalg.qr(np.pad(by_flat[:, own].toarray(), ((at.n_coefs, 0), (0, 0))))[0]
-        found = [
-            x
-            for x in (observed.efficient(directions), outer.efficient(directions))
-            if x is not None
-        ]
-        if not all(x.size for x in found):  # the other parameters can do all that these can
+        first, is_maximum = observed.efficient(directions)
+        first = first if is_maximum else expected().efficient(directions)[0]
+        second = outer.efficient(directions)[0]
+        if not (first.size and second.size):  # the other parameters can do all that these can
             yield Test()
-        else:
-            yield max((test(x) for x in found if x.shape >= found[0].shape), key=lambda x: x.pvalue)
+            continue
+        tests = [test(x) for x in (first, second) if x.shape >= first.shape]
+        if (
+            all(x.pvalue < _CLEAR for x in tests)
+            and (third := expected().efficient(directions)[0]).shape >= first.shape
+        ):
+            tests.append(test(third))
+        yield max(tests, key=lambda x: (x.pvalue, -x.statistic))

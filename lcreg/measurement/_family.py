@@ -283,6 +283,10 @@ class Family(ABC):
         """Scatter pi about the pooled fit, with a chance for rare answers too."""
         return self.jittered(self.pooled + 0.02, noise)
 
+    def generic(self, noise: Array) -> Array:
+        """Return an allowed pi, far from any boundary, that owes nothing to the rows."""
+        return self.normalize(np.exp(noise))
+
     def softened(self, pi: Array, amount: float) -> Array:
         """Pull pi toward the pooled fit, off the boundary."""
         return (1 - amount) * pi + amount * self.pooled

@@ -322,6 +322,9 @@ class Product(Family):
     def random_start(self, noise: Array) -> Array:
         return self._joined("random_start", (noise,))
 
+    def generic(self, noise: Array) -> Array:
+        return self._joined("generic", (noise,))
+
     def softened(self, pi: Array, amount: float) -> Array:
         return self._joined("softened", (pi,), amount)
 

@@ -28,6 +28,8 @@ class CoefSpace:
         self.shape, factors = factors.shape[1:], factors.reshape(len(factors), -1)
         self.origin = solutions(factors, limits.values)[0]
         self.normals = np.linalg.qr(factors.T)[0].T  # (m, R width), orthonormal
+        held = np.vstack([self.normals, np.eye(self.shape[1], factors.shape[1])])  # class 1 too
+        self._moves = solutions(held, np.zeros(len(held)))[1]
 
     def along(self, change: Array) -> Array:
         """Keep the allowed part of a change (..., R, width)."""
@@ -39,6 +41,6 @@ class CoefSpace:
 
     def step(self, gradient: Array, information: Array) -> Array:
         """Maximize a quadratic among the allowed changes, for a stack of gradients."""
-        allowed = np.eye(len(information)) - self.normals.T @ self.normals
-        inverse = np.linalg.pinv(allowed @ information @ allowed, 1e-12, hermitian=True)
-        return self.along((gradient.reshape(len(gradient), -1) @ inverse).reshape(gradient.shape))
+        inverse = np.linalg.pinv(self._moves.T @ information @ self._moves, 1e-12, hermitian=True)
+        step = gradient.reshape(len(gradient), -1) @ self._moves @ inverse @ self._moves.T
+        return step.reshape(gradient.shape)

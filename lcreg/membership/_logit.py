@@ -126,8 +126,7 @@ class Logit:
         assert self.space is not None
         n, gram = beta.shape[1], self.covariates.gram(np.ones(len(self.covariates.weights)))
         bound = np.kron(np.eye(n) - 1 / n, gram / 2 + self.prior.precision)
-        step = self.space.step(self.gradient(beta, moments, fitted), bound)
-        return self.against_first(beta + step)
+        return beta + self.space.step(self.gradient(beta, moments, fitted), bound)
 
     # The class probabilities
 

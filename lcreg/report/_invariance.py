@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..estimation._labelling import is_unmatched
 from ..fitting._record import Fit
+from ..fitting._spare_class import has_spare_class
 from ._notes import replication, sample_notes
 from ._tables import Panel, Summary, class_panels, count, number
 
@@ -44,6 +45,14 @@ def _notes(table: pd.DataFrame, fits: dict[str, Fit], name: Any, anchor: Any) ->
         yield (
             "The shares here, item_probs() and the plot have each group's classes matched, so in "
             "some group their numbers differ from those of results['free']."
+        )
+    if (table["df"] < table["k_params"].diff()).any():
+        yield "The df leave out what cannot be identified, such as an item that a group lacks."
+    if has_spare_class(fits["shares"]):
+        yield (
+            "A model with one class fewer has a lower BIC. A spare class follows chance "
+            "differences between the groups, so these tests reject far too often. Check with "
+            "compare_classes."
         )
     yield from sample_notes(free.sample)
     for (below, _), (rung, _) in pairwise(fits.items()):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..common._arrays import Array
 from ..common._checks import listed
+from ..data._labels import numbers_among
 from ..data._parameters import class_index
 from ..fitting._items import items_of
 from ..fitting._record import Fit
@@ -60,7 +61,7 @@ def fixed_probs(fit: Fit) -> Array:
         np.zeros((len(family.indicators), 1), np.int8), np.ones((len(fit.sample.z), 1))
     )
     noise = np.random.default_rng(0).normal(size=(2, *fit.estimates.pi.shape))
-    some, others = (family.reported(family.normalize(np.exp(own))) for own in noise)
+    some, others = (family.reported(family.generic(own)) for own in noise)
     return np.abs(some - others) < 1e-12 * (1 + 1e3 * some)
 
 
@@ -84,6 +85,10 @@ def structure_notes(fit: Fit) -> Iterator[str]:
             "each category against the one before by the same factor. Their intercepts are in "
             "params."
         )
+        codes = {name: fit.sample.categories[name] for name in structure.families}
+        steps = {name: np.diff(x) for name, own in codes.items() if (x := numbers_among(own))[1:]}
+        if uneven := [name for name, own in steps.items() if not np.allclose(own, own[0])]:
+            yield f"The numbers of {listed(uneven)} are unevenly spaced. Only their order counts."
     if structure.effects:
         yield (
             f"With direct effects, a class's item probabilities are averaged over its members' "
@@ -100,6 +105,7 @@ def structure_notes(fit: Fit) -> Iterator[str]:
     if covariance is not None and covariance.vanished.size:
         places = (i for kind in ("item", *TITLES) for i in _places(fit, kind))
         lost = [fit.names[i] for i in places if np.isnan(fit.flat_errors[i])]
+        lost = [] if fit.problems or structure.constraints else lost  # NaN has other causes too
         yield (
             "On the boundary: some answers, or pairs of answers, have probability 0 in a class "
             "or in a covariate's level. Parameters that rest on these are infinite in truth, and "

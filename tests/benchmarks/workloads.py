@@ -99,7 +99,8 @@ def schools(sizes, offsets, rng, strength=0.85, coefs=TRUE_COEFS):
 
 def in_true_order(res):
     """Number the classes of a fit to `three_classes` as the truth does."""
-    return res.reorder(res.item_probs.xs(1, level=1).mean().sort_values(ascending=False).index)
+    yes = res.item_probs.xs(1, level=1).filter(like="y", axis=0)
+    return res.reorder(yes.mean().sort_values(ascending=False).index)
 
 
 def replicate(function, count, n_jobs, *arguments):

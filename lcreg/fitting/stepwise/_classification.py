@@ -63,6 +63,7 @@ class Classification:
     pattern: Array  # (n,)
     cell_of: Array  # (patterns, R): cells are numbered in order of pattern; -1 if empty
     joint: Array  # (K, R): summed posteriors
+    by_some: bool  # the assignments leave some indicators out
     log_f: Array | None  # (R, n), for a two-step fit with direct effects, which no cell can hold
 
     @classmethod
@@ -94,7 +95,17 @@ class Classification:
         cell_of = np.where(filled, filled.cumsum().reshape(filled.shape) - 1, -1)
         entries = mixture.weights[rows] * assigned[rows, classes]
         joint = sparse.csr_array((entries, (cell_of[pattern[rows], classes], rows))) @ posterior
-        return cls(posterior, by_answers, assigned, modal, pattern, cell_of, joint, log_f)
+        return cls(
+            posterior,
+            by_answers,
+            assigned,
+            modal,
+            pattern,
+            cell_of,
+            joint,
+            assigning is not mixture,
+            log_f,
+        )
 
     @cached_property
     def sizes(self) -> Array:
@@ -122,10 +133,11 @@ class Classification:
         """Refuse a class to which none of the rows is assigned."""
         empty = np.flatnonzero(weights @ self.assigned[link] < 1e-6 * weights.min())
         if len(empty):
+            by = " by the indicators without direct effects" * self.by_some
             remedy = "Use assignment='proportional', or fit" if self.modal else "Fit"
             raise StepwiseError(
                 f"The assigned class {', '.join(str(r + 1) for r in empty)} is empty: no row used "
-                f"is assigned to it. {remedy} fewer classes."
+                f"is assigned to it{by}. {remedy} fewer classes."
             )
 
     def _gram(self, cells: Any) -> Array:

@@ -17,6 +17,7 @@ from ._table import Table
 from ._ties import Layout, Parameter, Tie
 
 _SCALE = 6.0  # of theta to its code, whose steps are then about those of a probability's root
+_CLIMBING_FLOOR = 1e-9  # lest float32's rounding become a leap along a flat direction
 _POOLED_STEPS = 8  # enough for a start, and too few to reach the boundary
 _RARE, _FEW = 1e-4, 1e-2  # a cell with less probability and a smaller expected count has vanished
 
@@ -173,17 +174,22 @@ class LogLinear(OnRows):
     ) -> tuple[Array, Array]:
         """Keep the inverse of each tie's information."""
         gradient, informations = self._quadratic(pi, statistics, curvature is None)
+        gradient = _SCALE * self._projected(gradient, False)  # the rest would swamp it in float32
         if curvature is not None:
-            return _SCALE * gradient, curvature
+            return gradient, curvature
+        floor = max(floor, _CLIMBING_FLOOR)
         inverses = map(np.linalg.inv, self._curvatures(pi.shape[1], informations, floor))
-        return _SCALE * gradient, np.hstack([x.reshape(len(pi), -1) for x in inverses])
+        return gradient, np.hstack([x.reshape(len(pi), -1) for x in inverses])
 
     def precondition(self, gradient: Array, curvature: Array, step: Array) -> None:
         first = 0
         for tie in self.layout.ties(gradient.shape[1]):
             reduced = tie.reduce(gradient) / _SCALE**2
             last = first + reduced[0].size * reduced.shape[2]
-            inverse, first = curvature[:, first:last].reshape(*reduced.shape, -1), last
+            inverse, first = (
+                curvature[:, first:last].reshape(*reduced.shape, reduced.shape[2]),
+                last,
+            )
             step[:, :, tie.columns] = tie.expand(np.einsum("sbij,sbj->sbi", inverse, reduced))
 
     def _projected(self, values: Array, affine: bool) -> Array:
@@ -298,6 +304,9 @@ class LogLinear(OnRows):
 
     def random_start(self, noise: Array) -> Array:
         return self.jittered(self.pooled, noise)
+
+    def generic(self, noise: Array) -> Array:
+        return self.normalize(noise * self.layout.spread / 2)
 
     @cached_property
     def pooled(self) -> Array:
