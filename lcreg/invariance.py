@@ -167,10 +167,8 @@ def compare_groups(
     """
     if not isinstance(model, LCRegression):
         raise TypeError("model must be an LCRegression. For results, pass their .model.")
-    given, n = (
-        fit_defaults(compare_groups, fit_options, "start_params", "callback"),
-        model.n_classes,
-    )
+    n = model.n_classes
+    given = fit_defaults(compare_groups, fit_options, "start_params", "callback")
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     model._sample.require_data()
     model._sample.require_indicators("compare_groups")

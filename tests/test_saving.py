@@ -42,7 +42,7 @@ def rich(make):
 
 
 def test_every_way_of_copying_keeps_everything(rich, make, survey, tmp_path):
-    for res in (rich, make(freq_weights="f").fit_stepwise().reorder([2, 1, 3])):
+    for res in (rich, make(freq_weights="f").fit_stepwise(n_starts=2).reorder([2, 1, 3])):
         res.save(tmp_path / "fit")
         stream = io.BytesIO()
         res.save(stream)
@@ -56,7 +56,7 @@ def test_every_way_of_copying_keeps_everything(rich, make, survey, tmp_path):
         for other in copies:
             assert_same(other, res)
         assert_allclose(other.distal(survey["out"]).se, res.distal("out").se)
-        assert_allclose(other.bootstrap(2).coefs_se, res.bootstrap(2).coefs_se, rtol=1e-4)
+        assert_allclose(*(x.bootstrap(2, n_starts=1).coefs_se for x in (other, res)), rtol=1e-4)
     assert pickle.loads(pickle.dumps(rich.model)).loglike(rich.params) == pytest.approx(rich.llf)
 
 

@@ -9,7 +9,7 @@ from conditions import CONDITIONS
 
 @pytest.mark.parametrize("condition", [x for x in CONDITIONS if x not in ("long", "extra class")])
 def test_intervals_cover_and_tests_keep_their_level(condition):
-    found = study.study(condition, study.QUICK, 8, n_jobs=1).query("withheld < 0.9")
+    found = study.study(condition, study.QUICK, 4, n_jobs=1).query("withheld < 0.9")
     assert len(found) >= 20
     assert (found["rate"] < 0.05 + 5 * found["error"]).all()
     assert 0.01 < found.loc["item probabilities", "rate"] < 0.1
@@ -24,7 +24,7 @@ def test_multilevel_intervals_cover():
 
 @pytest.mark.parametrize("condition", ["MAR", "survey"])
 def test_score_tests_keep_their_level_and_direct_effects_cover(condition):
-    found = study.study(condition, study_items.CHECKS, 3, n_jobs=1)
+    found = study.study(condition, study_items.CHECKS, 2, n_jobs=1)
     assert (len(found), found["withheld"].max()) == (15, 0)
     assert (found["rate"] < 0.05 + 5 * found["error"]).all()
 

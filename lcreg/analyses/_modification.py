@@ -76,13 +76,10 @@ def _direct_round(
     sample: Sample, items: list[Any], name: Any, columns: Array, by_class: bool
 ) -> Round:
     def lacks(item: Any) -> bool:
-        present = [
-            (x.exog - x.exog.mean(axis=0))[:, 1:][
-                :, [not by_class or own != "shared" for own in x.sharing]
-            ]
-            for x in sample.structure.effects
-            if item in x.indicators
-        ]
+        present = []
+        for effect in (x for x in sample.structure.effects if item in x.indicators):
+            covers = [not by_class or own != "shared" for own in effect.sharing]
+            present.append((effect.exog - effect.exog.mean(axis=0))[:, 1:][:, covers])
         return bool(_beyond(columns, [x for x in present if x.size]).size)
 
     first, same = distinct(columns.T)

@@ -69,12 +69,7 @@ class DirectEffect:
 
 def _split_terms(text: str, what: str) -> dict[tuple[str, ...], str]:
     """Return the sharing of each term, with the class taken out of its factors."""
-    try:
-        parsed = patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"{what} cannot be read as the right side of a formula.\n{error}"
-        ) from None
+    parsed = _formula.described(text, what)
     if parsed.lhs_termlist:
         raise ValueError(f"{what} has a left side. Give only the right one, such as 'sex + age'.")
     found: dict[frozenset[str], tuple[tuple[str, ...], str]] = {}

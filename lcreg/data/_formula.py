@@ -107,14 +107,19 @@ def _unknown(name: str, code: str, frame: pd.DataFrame) -> ValueError:
     )
 
 
-def parse(right: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> RightSide:
-    """Find the columns and the outside names that the right side of a formula uses."""
+def described(text: str, what: str = "The formula") -> patsy.ModelDesc:
+    """Split a formula into its terms."""
     try:
-        parsed = patsy.ModelDesc.from_formula(right)
+        return patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
         raise ValueError(
-            f"The formula cannot be read. Write unusual column names as Q('my name').\n{error}"
+            f"{what} cannot be read. Write unusual column names as Q('my name').\n{error}"
         ) from None
+
+
+def parse(right: str, frame: pd.DataFrame, environment: Mapping[str, Any]) -> RightSide:
+    """Find the columns and the outside names that the right side of a formula uses."""
+    parsed = described(right)
     if parsed.lhs_termlist:
         raise ValueError("The formula has more than one '~'.")
     factors = {

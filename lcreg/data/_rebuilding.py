@@ -138,5 +138,8 @@ def without(sample: Sample, lost: Array, name: Any) -> Sample:
         groups=groups,
         structure=sample.structure.where(kept),
     )
-    effects = [direct_effect(sample, x.formula, x.indicators, {}) for x in sample.structure.effects]
+    effects = [
+        replace(direct_effect(sample, x.formula, x.indicators, {}), whole=x.whole)
+        for x in sample.structure.effects
+    ]
     return replace(sample, structure=replace(sample.structure, effects=effects))

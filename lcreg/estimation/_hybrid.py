@@ -77,15 +77,10 @@ class Hybrid(Stepper):
 
     def _nested_step(self, runs: Array) -> Params:
         """Do Algorithm 1's M step for some runs."""
-        mixture, state, params = (
-            self.mixture.for_runs(runs),
-            self.state,
-            self.state.params.take(runs),
-        )
-        beta = nested_cycles(mixture, params, state.moments[runs], self.dtype)
-        return Params(
-            beta, mixture.measurement.m_step(state.statistics[runs], self.floor, params.pi)
-        )
+        mixture, state = self.mixture.for_runs(runs), self.state
+        params = state.params.take(runs)
+        pi = mixture.measurement.m_step(state.statistics[runs], self.floor, params.pi)
+        return Params(nested_cycles(mixture, params, state.moments[runs], self.dtype), pi)
 
     def _em_step(self, state: _State) -> Preconditioner:
         """Return the map from a gradient to about EM's step, lengthened where that is too short."""

@@ -18,9 +18,9 @@ _MEMORY = 4  # secant pairs; more save hardly an iteration, and cost time in eac
 class Lbfgs:
     """Approximates each run's inverse information from its last moves and changes of gradient.
 
-    It begins from the complete data's, times a `stretch`, under which a step is
-    EM's own. The usual two-loop recursion is written as products (Byrd, Nocedal and Schnabel,
-    1994). Only a direction comes of it, so single precision will do.
+    It begins from a multiple of the complete data's, under which a step is EM's own. The usual
+    two-loop recursion is written as products (Byrd, Nocedal and Schnabel, 1994). Only a direction
+    comes of it, so single precision will do.
     """
 
     def __init__(self, runs: int, size: int) -> None:

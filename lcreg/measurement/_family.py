@@ -183,23 +183,23 @@ class Family(ABC):
         """Yield those in which it has run off to the boundary."""
         return iter(())
 
+    def is_stuck(self, pi: Array, statistics: Array) -> bool:
+        """Say whether it may want to come back along them."""
+        return False
+
     def joint_tables(
         self, pi: Array, statistics: Array
     ) -> Iterator[tuple[list[Any], Array, Array]]:
         """Yield each set of dependent indicators, with its pairs' observed and expected counts."""
         return iter(())
 
-    def is_stuck(self, pi: Array, statistics: Array) -> bool:
-        """Say whether it may want to come back along them."""
-        return False
-
     def climb(
         self, pi: Array, statistics: Array, sizes: Array, floor: float, curvature: Array | None
     ) -> tuple[Array, Array]:
         """Return a stack's gradient in `encode`'s coordinates, and what `precondition` needs.
 
-        The gradient over `sizes` (S, R, 1), about 4 for each member, is EM's step. An
-        earlier `curvature`, if one is given, may serve again.
+        The gradient over `sizes` (S, R, 1), about 4 for each member, is EM's step. An earlier
+        `curvature`, if one is given, may serve again.
         """
         step = self.encode(self.m_step(statistics, floor)) - self.encode(pi)
         return step * sizes, np.empty((len(pi), 0))

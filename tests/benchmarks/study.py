@@ -190,18 +190,26 @@ def cell(name, rate, error, withheld):
     return text + f" ({withheld:.0%} w)" * bool(withheld >= 0.05)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=300, help="a quarter for the slow ones")
+def main(description, replications, plan_of):
+    """Print a column for each condition, from the (checks, samples) that its plan lists."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--replications", type=int, default=replications, help="fewer where slow")
     parser.add_argument("--conditions", nargs="+", default=CONDITIONS, choices=CONDITIONS)
     parser.add_argument("--n-jobs", type=int, default=-1)
     options, columns = parser.parse_args(), {}
     for condition in options.conditions:
-        many, few = options.replications, options.replications // 4
-        # No bootstrap uses the subsample, so a long table would show nothing new about them.
-        plan = [(QUICK, few)] if condition == "long" else [(QUICK, many), (SLOW, few)]
+        plan = plan_of(condition, options.replications)
         found = pd.concat([study(condition, *part, n_jobs=options.n_jobs) for part in plan])
         columns[condition] = {name: cell(name, *row) for name, row in found.iterrows()}
         print(condition, columns[condition], file=sys.stderr, flush=True)
     table = pd.DataFrame(columns).fillna("-")
     print_table([{"errors, %": name, **row} for name, row in table.iterrows()])
+
+
+def plan(condition, many):
+    """No bootstrap uses the subsample, so a long table would show nothing new about them."""
+    return [(QUICK, many // 4)] if condition == "long" else [(QUICK, many), (SLOW, many // 4)]
+
+
+if __name__ == "__main__":
+    main(__doc__, 300, plan)

@@ -3,16 +3,13 @@
 The conditions and the counting are those of `study`.
 """
 
-import argparse
-import sys
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-from conditions import CONDITIONS, ITEMS, SCORES, STRENGTH
+from conditions import ITEMS, SCORES, STRENGTH
 from scipy import special
-from study import cell, fitted, misses, refused, rejects, slope_misses, study
-from workloads import draw_classes, print_table, true_probs
+from study import fitted, main, misses, refused, rejects, slope_misses
+from workloads import draw_classes, true_probs
 
 from lcreg import compare_groups
 
@@ -94,16 +91,10 @@ def estimates(case):
 
 CHECKS = score_tests, ladder, estimates
 
+
+def plan(condition, many):
+    return [(CHECKS, many // 5 if condition in ("long", "extra class") else many)]
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200, help="a fifth for the slow ones")
-    parser.add_argument("--conditions", nargs="+", default=CONDITIONS, choices=CONDITIONS)
-    parser.add_argument("--n-jobs", type=int, default=-1)
-    options, columns = parser.parse_args(), {}
-    for condition in options.conditions:
-        count = options.replications // (5 if condition in ("long", "extra class") else 1)
-        found = study(condition, CHECKS, count, n_jobs=options.n_jobs)
-        columns[condition] = {name: cell(name, *row) for name, row in found.iterrows()}
-        print(condition, columns[condition], file=sys.stderr, flush=True)
-    table = pd.DataFrame(columns).fillna("-")
-    print_table([{"errors, %": name, **row} for name, row in table.iterrows()])
+    main(__doc__, 200, plan)
