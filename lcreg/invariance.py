@@ -100,7 +100,10 @@ class GroupComparison:
     def summary(self) -> Summary:
         """Return the ladder, the tests and the groups' class shares."""
         fits = {rung: res._fit for rung, res in self.results.items()}
-        return summarize_ladder(self.table, self.invariance, fits, self.class_shares(), self.anchor)
+        sizes = np.bincount(self._ladder.group.codes, fits["free"].sample.weights.respondents)
+        return summarize_ladder(
+            self.table, self.invariance, fits, self.class_shares(), self.anchor, sizes.min()
+        )
 
     def plot_profiles(
         self,

@@ -172,9 +172,17 @@ def test_the_rungs_are_the_models_that_one_would_write(repaired, misfit, pyplot)
         assert_allclose(res.predict(used, "posterior"), res.posterior, atol=1e-9)
     test = found.results["free"].compare_lr_test(found.results["shares"])
     assert_allclose(found.invariance[["lr", "pvalue", "df"]], test)
-    assert "9 with missing group" in " ".join(str(found.summary()).split())
+    text = " ".join(str(found.summary()).split())
+    assert "9 with missing group" in text
+    assert "smallest group" not in text
     panels = found.plot_profiles(indicators=["c", "d"]).axes
     assert [x.get_legend().get_title().get_text() for x in panels] == ["sex: f", "sex: m"]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_small_group_has_a_note(repaired, misfit):
+    found = compare_groups(repaired("~ 1"), np.arange(len(misfit)) < 60, n_starts=1)
+    assert "smallest group has 60 rows" in " ".join(str(found.summary()).split())
 
 
 def test_a_group_in_the_formula_or_beside_arrays(repaired, misfit):

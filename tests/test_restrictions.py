@@ -346,6 +346,11 @@ def test_a_block_with_too_many_cells_is_refused_at_once():
         LCRegression(data, associations=[(j, j + 1) for j in range(39)])
 
 
+def test_infinity_is_no_category_of_a_scale(repaired, misfit):
+    with pytest.raises(ValueError, match="'a' has infinite values"):
+        repaired(data=misfit.assign(a=misfit["a"].replace(2, np.inf)), families=ORDINAL)
+
+
 WORDS = ["low", "mid", "high"]
 
 

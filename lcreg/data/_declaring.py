@@ -56,6 +56,10 @@ def _require_order(name: Any, column: pd.Series, coded: Coded, used: Coded) -> N
             f"Give it one with pd.Categorical(data[{name!r}], categories=[...], ordered=True), or "
             "recode it as numbers; list labels that are off the scale in missing_values."
         )
+    if any(x in (np.inf, -np.inf) for x in used.labels):
+        raise ValueError(
+            f"Ordinal indicator {name!r} has infinite values. Correct them, or set them to NaN."
+        )
     first, last = (coded.labels.index(used.labels[i]) for i in (0, -1))
     if coded.declared and (unused := [x for x in coded.labels[first:last] if x not in used.labels]):
         warn(

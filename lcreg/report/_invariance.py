@@ -15,6 +15,7 @@ from ..fitting._spare_class import has_spare_class
 from ._notes import replication, sample_notes
 from ._tables import Panel, Summary, class_panels, count, number
 
+_SMALL_GROUP = 100
 _ASKS = {
     ("pooled", "shares"): "Equal class shares",
     ("shares", "uniform"): "No uniform shifts",
@@ -23,7 +24,9 @@ _ASKS = {
 }
 
 
-def _notes(table: pd.DataFrame, fits: dict[str, Fit], name: Any, anchor: Any) -> Iterator[str]:
+def _notes(
+    table: pd.DataFrame, fits: dict[str, Fit], name: Any, anchor: Any, smallest: float
+) -> Iterator[str]:
     free = fits["free"]
     yield (
         f"pooled: {name} plays no part. shares: it enters membership. uniform: it also shifts each "
@@ -48,6 +51,11 @@ def _notes(table: pd.DataFrame, fits: dict[str, Fit], name: Any, anchor: Any) ->
         )
     if (table["df"] < table["k_params"].diff()).any():
         yield "The df leave out what cannot be identified, such as an item that a group lacks."
+    if smallest < _SMALL_GROUP:
+        yield (
+            f"The smallest group has {count(smallest)} rows. With so few, the tests of the free "
+            "model can reject too often. Merge small groups."
+        )
     if has_spare_class(fits["shares"]):
         yield (
             "A model with one class fewer has a lower BIC. A spare class follows chance "
@@ -71,6 +79,7 @@ def summarize_ladder(
     fits: dict[str, Fit],
     shares: pd.DataFrame,
     anchor: Any,
+    smallest: float,
 ) -> Summary:
     designed, name = fits["free"].design is not None, shares.index.name
     shown = ["aic", "bic", "sabic", "dbic" if designed else "caic"]
@@ -103,4 +112,4 @@ def summarize_ladder(
             "Class shares in the free model", list(map(str, shares.index)), cells, shares.shape[1]
         ),
     ]
-    return Summary(panels, _notes(table, fits, name, anchor))
+    return Summary(panels, _notes(table, fits, name, anchor, smallest))
