@@ -151,10 +151,8 @@ class LCRegression(LikelihoodModel):
     ) -> None:
         refuse_others(LCRegression, others)
         n_classes = class_count(n_classes)
-        by_row, declared = (
-            (freq_weights, sample_weights, known_class),
-            Declared(families, direct_effects, associations),
-        )
+        by_row = freq_weights, sample_weights, known_class
+        declared = Declared(families, direct_effects, associations)
         reading = _building.Reading(
             missing, MissingValues.read(missing_values), *by_row, declared=declared
         )
@@ -210,10 +208,8 @@ class LCRegression(LikelihoodModel):
         refuse_others(cls.from_formula, others)
         n_classes = class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
-        by_row, declared = (
-            (freq_weights, sample_weights, known_class),
-            Declared(families, direct_effects, associations, names),
-        )
+        by_row = freq_weights, sample_weights, known_class
+        declared = Declared(families, direct_effects, associations, names)
         reading = _building.Reading(
             missing, MissingValues.read(missing_values), *by_row, declared=declared
         )
@@ -670,9 +666,9 @@ def fit_defaults(
         raise TypeError(
             f"{function.__name__} has no option {name!r}.{suggestion(name, [*defaults, *own])}"
         )
-    return {
-        name: x for name, x in (defaults | given).items() if name != "full_output"
-    }  # it is idle
+    options = defaults | given
+    del options["full_output"]  # it has no effect
+    return options
 
 
 def _count(value: float) -> int | float:

@@ -246,10 +246,8 @@ def compare_classes(
         raise ValueError("n_classes is empty. List the numbers of classes, as range(1, 7) does.")
     if not isinstance(full_search, bool | np.bool_):
         raise ValueError(f"full_search must be True or False, not {full_search!r}.")
-    sample, given = (
-        model._sample.as_coded(),
-        fit_defaults(compare_classes, fit_options, "start_params", "callback"),
-    )
+    sample = model._sample.as_coded()
+    given = fit_defaults(compare_classes, fit_options, "start_params", "callback")
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     for n in counts:
         sample.for_classes(n)

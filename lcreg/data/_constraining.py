@@ -89,9 +89,7 @@ def _place(sample: Sample, n_classes: int, key: Any, value: Any) -> tuple[Any, i
         raise ValueError(f"{what} names no class. They are numbered from 1 to {n_classes}.")
     if not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise ValueError(f"{what} must be a probability from 0 to 1, not {value!r}.")
-    structure = sample.structure
-    others = [*structure.families, *(x for own in structure.effects for x in own.indicators)]
-    if name in others or any(name in pair[:2] for pair in structure.associations):
+    if name in sample.structure.indicators:
         raise UnsupportedError(
             f"{what}: fixed probabilities are not available for an indicator that is ordinal, or "
             "has direct effects or associations. Constrain its entries of params."
@@ -212,17 +210,13 @@ def _coef_factors(sample: Sample, n_classes: int, equations: list[_Equation]) ->
 def constrained(sample: Sample, n_classes: int, constraints: Any, item_probs: Any) -> Sample:
     """Return the sample under the user's constraints."""
     names, of_items = sample.param_names(n_classes), sample.layout.measurement.names(n_classes)
-    given, tables = (
-        _equations(constraints, names),
-        _fixed_probs(sample, n_classes, item_probs or {}),
-    )
+    given = _equations(constraints, names)
+    tables = _fixed_probs(sample, n_classes, item_probs or {})
     if not given and not tables:
         raise ValueError("fit_constrained needs constraints or item_probs. Without them, call fit.")
     _require_possible(sample, tables, n_classes)
-    equations, first = (
-        _independent(_with_fixed(sample, tables, given, names)),
-        len(names) - len(of_items),
-    )
+    equations = _independent(_with_fixed(sample, tables, given, names))
+    first = len(names) - len(of_items)
     for own in (x for x in equations if x.factors[:first].any() and x.factors[first:].any()):
         raise UnsupportedError(
             f"The constraint {own.text!r} ties a coefficient of membership to an item parameter, "

@@ -20,7 +20,7 @@ from ..measurement.loglinear._block import MAX_CELLS, MAX_FUNCTIONS, Term, joine
 from ..measurement.loglinear._family import LogLinear, parameter_name
 from ..measurement.loglinear._ties import Layout, Limits
 from ._constraints import Constraints
-from ._direct import DirectEffect
+from ._direct import CLASS, DirectEffect
 
 Categories = dict[Any, list[Any]]
 
@@ -45,13 +45,19 @@ class Structure:
         return list(dict.fromkeys(x for effect in self.effects for x in effect.design.variables))
 
     @property
+    def indicators(self) -> set[Any]:
+        """Those that are ordinal, or have direct effects or associations."""
+        paired = (name for a, b, _ in self.associations for name in (a, b))
+        return {*self.families, *paired, *(x for effect in self.effects for x in effect.indicators)}
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """The model's arguments that would give it, but for the constraints."""
         formulas: dict[Any, list[str]] = {}
         for effect in self.effects:
             for name in effect.indicators:
                 formulas.setdefault(name, []).append(effect.formula)
-        pairs = [(a, b, *["latent_class"] * (own != "shared")) for a, b, own in self.associations]
+        pairs = [(a, b, *[CLASS] * (own != "shared")) for a, b, own in self.associations]
         return {
             "families": dict(self.families) or "nominal",
             "direct_effects": {name: " + ".join(x) for name, x in formulas.items()} or None,
@@ -142,9 +148,7 @@ class Structure:
     def family(self, categories: Categories, y: Array, z: Array, weights: Array) -> Family:
         """Return the model of the answers (J, n), for rows with these `whitened` covariates."""
         names, constraints = list(categories), self.constraints
-        own = {*self.families, *(name for a, b, _ in self.associations for name in (a, b))}
-        own |= {name for effect in self.effects for name in effect.indicators}
-        own |= set(constraints.indicators if constraints else ())
+        own = self.indicators | set(constraints.indicators if constraints else ())
         if not own:
             return Nominal.of(categories, y, weights)
         special, members = np.array([name in own for name in names]), list[Family]()

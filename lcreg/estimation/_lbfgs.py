@@ -8,9 +8,8 @@ import numpy as np
 
 from ..common._arrays import Array
 
-Preconditioner = Callable[
-    [Array], Array
-]  # the complete data's inverse information, times a gradient
+# The complete data's inverse information, times a gradient.
+Preconditioner = Callable[[Array], Array]
 
 _MEMORY = 4  # secant pairs; more save hardly an iteration, and cost time in each
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..common._arrays import Array, row_blocks
 from ..common._checks import listed
@@ -26,10 +25,7 @@ def _with_errors(fit: Fit, family: Family, weights: Array | None, by_coefs: Arra
     probs = family.reported(pi, weights)
     if fit.covariance is None:
         return np.array([probs, np.full(probs.shape, np.nan)])
-    shape = probs.size, fit.estimates.beta.size
-    of_beta = sparse.csr_array(shape if by_coefs is None else by_coefs.reshape(shape))
-    errors = fit.covariance.errors(sparse.hstack([of_beta, family.jacobian(pi, weights)], "csr"))
-    return np.array([probs, errors.reshape(probs.shape)])
+    return np.array([probs, fit.covariance.item_errors(family, pi, weights, by_coefs)])
 
 
 def items_at(fit: Fit, z: Array) -> Array:
@@ -57,6 +53,8 @@ def items_among(fit: Fit, rows: Array | float = 1.0) -> Array:
     """
     sample, (beta, pi) = fit.sample, fit.estimates
     family, weights = sample.by_row.measurement, sample.weights.scaled * rows
+    if not (varies := family.varying_items[sample.items.item_of]).any():
+        return items_of(fit)
     nu = Average.of_fit(fit, sample.exog, weights).values
     sizes = np.maximum(weights @ nu, 1e-300)[:, None]
     means = family.reported(pi, nu.T * weights)
@@ -68,8 +66,6 @@ def items_among(fit: Fit, rows: Array | float = 1.0) -> Array:
     for some, gradient in prior_gradients(fit, nu, sample.exog):
         gradient = gradient.reshape(len(gradient), len(beta), -1).swapaxes(0, 1)
         by_coefs += (gaps(some) * weights[some]) @ gradient
-    if not (varies := family.varying_items[sample.items.item_of]).any():
-        return items_of(fit)
     out = _with_errors(fit, family, nu.T * weights, by_coefs * varies[:, None])
     members = (nu.T * rows)[:, None]
     terms = (

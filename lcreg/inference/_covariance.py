@@ -114,11 +114,14 @@ class Covariance:
             variance[rows] = np.ravel((part * (part @ self.matrix)).sum(axis=1))
         return np.where(self._unusable(gradient), np.nan, np.sqrt(np.abs(variance)))
 
-    def item_errors(self, measurement: Family, pi: Array) -> Array:
-        """Return the errors of the reported table."""
-        by_pi = measurement.jacobian(pi)
-        by_coefs = sparse.csr_array((by_pi.shape[0], len(pi) * len(self.basis)))
-        return self.errors(sparse.hstack([by_coefs, by_pi], "csr")).reshape(len(pi), -1)
+    def item_errors(
+        self, family: Family, pi: Array, weights: Array | None = None, by_coefs: Array | None = None
+    ) -> Array:
+        """Return the errors of the reported table, whose `weights` may make it depend on beta."""
+        by_pi = family.jacobian(pi, weights)
+        shape = by_pi.shape[0], len(pi) * len(self.basis)
+        of_beta = sparse.csr_array(shape if by_coefs is None else by_coefs.reshape(shape))
+        return self.errors(sparse.hstack([of_beta, by_pi], "csr")).reshape(len(pi), -1)
 
     def coef_errors(self, gradient: Array) -> Array:
         """Return the errors (...) of functions of the coefficients with gradient (..., R, P)."""

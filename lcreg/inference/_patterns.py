@@ -52,10 +52,8 @@ def complete_patterns(mixture: Mixture, params: Params) -> tuple[Array, Array, A
     if not len(complete := np.flatnonzero(is_complete)):
         return family.y[:, :0], np.zeros(0), np.zeros(0)
     first, pattern = distinct(family.y.take(complete, axis=1))
-    patterns, observed = (
-        family.y[:, complete[first]],
-        np.bincount(pattern, mixture.weights[complete]),
-    )
+    patterns = family.y[:, complete[first]]
+    observed = np.bincount(pattern, mixture.weights[complete])
     rows, weights = strata_of(mixture, mixture.weights * is_complete)
     sizes = (weights @ mixture.membership.probs(params.beta).T).T
     varies = family.varying_items[:, None]

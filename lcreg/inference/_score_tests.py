@@ -129,10 +129,8 @@ def score_tests(
     family, gradient = mixture.measurement, gradient_at(mixture, params)
     at, held = held_coordinates(mixture, params, gradient)
     at, typical = at[~held], Params(mixture.membership.typical(params.beta), params.pi)
-    scale, others = (
-        np.sqrt(np.outer(*[at.of(gradient.scale)] * 2)),
-        _without(mixture, params, at, tested),
-    )
+    scale = np.sqrt(np.outer(*[at.of(gradient.scale)] * 2))
+    others = _without(mixture, params, at, tested)
 
     def variance(weights: Weights, clusters: Clusters | None) -> Array:
         return score_variance(score_blocks(mixture, typical, at), weights, clusters) / scale

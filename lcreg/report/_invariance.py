@@ -63,12 +63,13 @@ def _notes(
             "compare_classes."
         )
     yield from sample_notes(free.sample)
-    for (below, _), (rung, _) in pairwise(fits.items()):
+    for below, rung in pairwise(fits):
         if table["lr"][rung] < 0:
             yield f"{rung} has a lower likelihood than {below}, so it is not at its maximum. Refit."
     for rung, fit in fits.items():
         own = [*fit.iteration_problems(), *fit.problems, *(fit.cautions if fit is free else ())]
-        if fit.n_classes > 1 and replication(fit)[0] + replication(fit)[2] <= 1:
+        hits, _, other_hits, *_ = replication(fit)
+        if fit.n_classes > 1 and hits + other_hits <= 1:
             own.append("The best value was reached only once. Check it with another rng.")
         yield from (f"In {rung}: {x}" for x in own)
 

@@ -172,12 +172,8 @@ def profiles(
     ax: Any,
     fig: Any,
 ) -> Any:
-    values, (low, high), names, rows = (
-        probs.to_numpy(),
-        limits,
-        list(shown),
-        _rows_of(categories, shown),
-    )
+    values, (low, high) = probs.to_numpy(), limits
+    names, rows = list(shown), _rows_of(categories, shown)
     one_each = all(len(own) == 1 for own in shown.values())
     if one_each or ax is not None:
         labels, at, title = _in_one_panel(categories, shown)

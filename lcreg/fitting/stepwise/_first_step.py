@@ -31,9 +31,8 @@ from ._classification import Classification
 from ._equations import Equations
 from ._later_steps import LaterStep
 
-Influence = Callable[
-    [Array], Iterator[tuple[Any, Array]]
-]  # from a response to a walk over the rows
+# From a response to a walk over the rows.
+Influence = Callable[[Array], Iterator[tuple[Any, Array]]]
 
 
 @dataclass(frozen=True)

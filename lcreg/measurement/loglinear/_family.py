@@ -186,10 +186,8 @@ class LogLinear(OnRows):
         for tie in self.layout.ties(gradient.shape[1]):
             reduced = tie.reduce(gradient) / _SCALE**2
             last = first + reduced[0].size * reduced.shape[2]
-            inverse, first = (
-                curvature[:, first:last].reshape(*reduced.shape, reduced.shape[2]),
-                last,
-            )
+            inverse = curvature[:, first:last].reshape(*reduced.shape, reduced.shape[2])
+            first = last
             step[:, :, tie.columns] = tie.expand(np.einsum("sbij,sbj->sbi", inverse, reduced))
 
     def _projected(self, values: Array, affine: bool) -> Array:
