@@ -14,7 +14,6 @@ from .common._arrays import Array
 from .common._checks import generator, job_count, one_of
 from .common._parallel import workers
 from .data._ladder import RUNGS, Ladder
-from .data._parameters import class_index
 from .fitting._averages import Average
 from .fitting._invariance import climb, nested_test
 from .fitting._items import items_among
@@ -23,9 +22,9 @@ from .fitting._record import Fit
 from .fitting._statistics import CRITERIA, figure
 from .inference._distributions import proportion_interval
 from .model import LCRegression, fit_defaults
-from .report import _plots
 from .report._frames import item_table
 from .report._invariance import summarize_ladder
+from .report._profiles import chosen_indicators, profiles_by_group, shown_categories
 from .report._tables import Summary
 from .results import LCRegressionResults
 
@@ -88,7 +87,7 @@ class GroupComparison:
     def class_shares(self, which: str = "free") -> pd.DataFrame:
         """Return each group's class shares under one of the models: groups by classes."""
         shares = [own for own, _ in self._by_group(which)]
-        return pd.DataFrame(shares, self._levels, class_index(len(shares[0])))
+        return pd.DataFrame(shares, self._levels, self._fit(which).classes)
 
     def item_probs(self, which: str = "free", *, se: bool = False) -> pd.DataFrame:
         """Return each group's item probabilities, or their errors, in columns (group, class)."""
@@ -132,8 +131,9 @@ class GroupComparison:
             np.array([x.T, *proportion_interval(x.T, se.T, alpha, fit.df)])
             for _, (x, se) in self._by_group(which)
         ]
-        shown = _plots.shown_categories(fit.sample.categories, indicators, category)
-        return _plots.profiles_by_group(
+        names = chosen_indicators(fit.sample.indicators, indicators)
+        shown = shown_categories(fit.sample.categories, names, category)
+        return profiles_by_group(
             fit.sample.categories, shown, values, self.class_shares(which), fig
         )
 
@@ -175,6 +175,9 @@ def compare_groups(
     cov_kwds, rng, n_jobs, disp = (given.pop(key) for key in ("cov_kwds", "rng", "n_jobs", "disp"))
     model._sample.require_data()
     model._sample.require_indicators("compare_groups")
+    model._sample.require_categorical(
+        "compare_groups", ". Give them direct_effects of the group, and use compare_lr_test."
+    )
     ladder = Ladder.of(model._sample.as_coded(), group, anchor)
     options = read_options(ladder.samples["free"], n, **given)
     models = {rung: model._of(sample, n) for rung, sample in ladder.samples.items()}

@@ -30,9 +30,9 @@ from .common._parallel import watched, workers
 from .data import _building
 from .data._constraining import constrained
 from .data._declaring import Declared
-from .data._embedding import from_item_probs
+from .data._embedding import from_tables
 from .data._missing_codes import MissingValues
-from .data._parameters import read_coefs, read_item_probs, read_params
+from .data._parameters import read_coefs, read_item_probs, read_moments, read_params
 from .data._sample import Sample
 from .estimation._derivatives import gradient_at, information, score_blocks
 from .estimation._estep import classify
@@ -55,7 +55,7 @@ class _Data(ModelData):
 
     def __init__(self, sample: Sample, n_classes: int) -> None:
         endog = sample.codes.T
-        if (endog < 0).any():
+        if not sample.structure.numeric and (endog < 0).any():
             endog = np.where(endog < 0, np.float32("nan"), endog)
         super().__init__(endog, sample.exog, hasconst=False)
         self._sample, self._n_classes = sample, n_classes
@@ -70,7 +70,7 @@ class _Data(ModelData):
 
 
 class LCRegression(LikelihoodModel):
-    r"""Latent class regression: categorical answers, hidden classes, and covariates.
+    r"""Latent class regression: answers, hidden classes, and covariates.
 
     .. math::
 
@@ -103,17 +103,20 @@ class LCRegression(LikelihoodModel):
     known_class : array, Series or column name, optional
         Each row's class, from 1 to R, or missing where it is not known. The classes keep these
         numbers. If every row has one, there need be no indicators, and `endog` may be None.
-    families : {"nominal", "ordinal"} or dict
+    families : {"nominal", "ordinal", "gaussian", "poisson"} or dict
         For all indicators, or by indicator; those left out are nominal. An ordinal one has an
         adjacent-category logit with one location for each class, in the order of its numbers or of
-        its ordered Categorical.
+        its ordered Categorical. A Gaussian score and a Poisson count have a mean in each class.
+    variances : {"equal", "free"} or dict
+        Whether the classes share a Gaussian indicator's variance, or each has its own. In a dict
+        by indicator, those left out are equal.
     direct_effects : dict, optional
         By indicator, the right side of a formula whose terms act on it: ``{"q2": "sex"}`` alike in
         all classes, and ``{"q3": "latent_class:sex"}`` in each its own way. It may use columns of
         `exog`, and columns of `endog`, which are then not indicators.
     associations : list of tuples, optional
-        Pairs of indicators that stay dependent within a class: ``("a", "b")`` alike in all
-        classes, and ``("a", "b", "latent_class")`` in each its own way. Pairs may overlap.
+        Pairs of categorical indicators that stay dependent within a class: ``("a", "b")`` alike in
+        all classes, and ``("a", "b", "latent_class")`` in each its own way. Pairs may overlap.
 
     Attributes
     ----------
@@ -124,11 +127,11 @@ class LCRegression(LikelihoodModel):
     k_params : int
         The length of the flat parameter vector.
     categories : dict
-        Each indicator's labels, in the model's order.
+        Each categorical indicator's labels, in the model's order.
     dropped : dict
         The rows left out, by cause.
     endog : ndarray
-        The answers of the rows used, as positions in `categories`; NaN where missing.
+        The answers of the rows used, as positions in `categories` or as numbers; NaN where missing.
     exog : ndarray
         The design of the rows used.
     """
@@ -145,6 +148,7 @@ class LCRegression(LikelihoodModel):
         missing_values: Any = None,
         known_class: Any = None,
         families: Any = "nominal",
+        variances: Any = "equal",
         direct_effects: Mapping[Any, str] | None = None,
         associations: Any = None,
         **others: Any,
@@ -152,7 +156,7 @@ class LCRegression(LikelihoodModel):
         refuse_others(LCRegression, others)
         n_classes = class_count(n_classes)
         by_row = freq_weights, sample_weights, known_class
-        declared = Declared(families, direct_effects, associations)
+        declared = Declared(families, variances, direct_effects, associations)
         reading = _building.Reading(
             missing, MissingValues.read(missing_values), *by_row, declared=declared
         )
@@ -173,6 +177,7 @@ class LCRegression(LikelihoodModel):
         missing_values: Any = None,
         known_class: Any = None,
         families: Any = "nominal",
+        variances: Any = "equal",
         direct_effects: Mapping[Any, str] | None = None,
         associations: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
@@ -192,10 +197,10 @@ class LCRegression(LikelihoodModel):
         subset : boolean mask or list of index labels, optional
             The rows to consider.
         indicators : list of column names, optional
-            The categorical answers.
+            The answers.
         n_classes, missing, freq_weights, sample_weights, missing_values, known_class
             As for :class:`LCRegression`.
-        families, direct_effects, associations
+        families, variances, direct_effects, associations
             Likewise. Direct effects may use any columns of `data`, as the formula does.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's functions are found: 0 is the caller's namespace, 1 that of
@@ -209,7 +214,7 @@ class LCRegression(LikelihoodModel):
         n_classes = class_count(n_classes)
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
         by_row = freq_weights, sample_weights, known_class
-        declared = Declared(families, direct_effects, associations, names)
+        declared = Declared(families, variances, direct_effects, associations, names)
         reading = _building.Reading(
             missing, MissingValues.read(missing_values), *by_row, declared=declared
         )
@@ -229,7 +234,7 @@ class LCRegression(LikelihoodModel):
         return model
 
     def _set_up(self, sample: Sample, n_classes: int) -> None:
-        sample = sample.under(None).for_classes(n_classes)
+        sample = sample.under(None).named(None).for_classes(n_classes)
         self._sample, self.n_classes = sample, n_classes
         self._has_scores = True
         super().__init__(None)
@@ -242,7 +247,7 @@ class LCRegression(LikelihoodModel):
             self._init_keys.append("known_class")
             self.known_class = np.where(sample.known.classes < 0, np.nan, sample.known.classes + 1)
         arguments = sample.structure.arguments
-        self.families, self.direct_effects, self.associations = arguments.values()
+        self.families, self.variances, self.direct_effects, self.associations = arguments.values()
         self._init_keys += list(arguments) if sample.structure else []
         declared = sample.missing_values
         self.missing_values = deepcopy(declared.by_column or declared.everywhere) or None
@@ -271,13 +276,21 @@ class LCRegression(LikelihoodModel):
     def _wrapped(self, fit: Fit) -> LCRegressionResults:
         return LCRegressionResults(self, fit)
 
-    def pack_params(self, coefs: Any, item_probs: Any) -> Array:
-        """Build the flat parameter vector from two tables.
+    def pack_params(
+        self,
+        coefs: Any,
+        item_probs: Any = None,
+        *,
+        item_means: Any = None,
+        item_variances: Any = None,
+    ) -> Array:
+        """Build the flat parameter vector from tables.
 
         The vector holds the coefficients of classes 2 to R, then for each class the log-odds
-        of every category against its indicator's first. Ordinal indicators follow, with the
-        intercepts and locations that come nearest to their log-odds. A model with direct effects
-        or associations is refused, as the tables do not determine them.
+        of every category against its indicator's first, each Gaussian mean and each count's
+        log-mean. The log-variances follow, and then the ordinal indicators, with the intercepts and
+        locations that come nearest to their log-odds. A model with direct effects or associations
+        is refused, as the tables do not determine them.
 
         Parameters
         ----------
@@ -285,6 +298,9 @@ class LCRegression(LikelihoodModel):
             Design columns by classes, as :attr:`LCRegressionResults.coefs`.
         item_probs : DataFrame or array
             (Indicator, category) by classes, as :attr:`LCRegressionResults.item_probs`.
+        item_means, item_variances : DataFrame or array, optional
+            Numeric indicators by classes, as in the results. Equal variances take the classes'
+            geometric mean, and a count's is not read.
 
         Returns
         -------
@@ -294,11 +310,14 @@ class LCRegression(LikelihoodModel):
             same_classes = coefs.columns.is_unique and set(coefs) == set(item_probs)
             coefs = coefs[item_probs.columns] if same_classes else coefs
         beta = read_coefs(coefs, self._sample.design.names, self.n_classes)
-        return self._packed(beta, item_probs)
+        return self._packed(beta, item_probs, item_means, item_variances)
 
-    def _packed(self, beta: Array, item_probs: Any) -> Array:
-        probs = read_item_probs(item_probs, self._sample.categories, self.n_classes)
-        return self._sample.layout.pack(Params(beta, from_item_probs(self._sample, probs)))
+    def _packed(self, beta: Array, item_probs: Any, means: Any, variances: Any) -> Array:
+        sample, n = self._sample, self.n_classes
+        families = {name: sample.structure.families[name] for name in sample.structure.numeric}
+        probs = read_item_probs(item_probs, sample.categories, n)
+        pi = from_tables(sample, probs, read_moments(means, variances, families, n))
+        return sample.layout.pack(Params(beta, pi))
 
     def _estimates(self, params: Any) -> Params:
         return self._sample.layout.unpack(
@@ -445,8 +464,8 @@ class LCRegression(LikelihoodModel):
             Scales the step of the two Newton EMs.
         smoothing : float
             Pseudo-observations for each indicator, spread evenly over the classes and in
-            proportion to its margin, which keep probabilities off 0 and 1. ``llf`` stays the
-            plain log-likelihood.
+            proportion to its margin, which keep probabilities off 0 and 1, and variances and mean
+            counts off 0. ``llf`` stays the plain log-likelihood.
         coef_prior : float, optional
             The SD of a normal prior on each class's slopes, about their mean over the classes,
             which keeps them finite when a rare level lacks a class; 2.5 is weak. It is for a

@@ -86,7 +86,7 @@ class MultilevelLCRegression(LCRegression):
     n_group_classes : int, optional
         In place of Gaussian effects, so many latent classes of groups, each with its own
         intercepts.
-    missing, missing_values, known_class, families, direct_effects, associations
+    missing, missing_values, known_class, families, variances, direct_effects, associations
         As for :class:`LCRegression`. A missing group is an error, unless ``missing="drop"``.
     freq_weights : array, Series or column name, optional
         How many respondents of its group each row stands for.
@@ -113,11 +113,12 @@ class MultilevelLCRegression(LCRegression):
         missing_values: Any = None,
         known_class: Any = None,
         families: Any = "nominal",
+        variances: Any = "equal",
         direct_effects: Mapping[Any, str] | None = None,
         associations: Any = None,
         **others: Any,
     ) -> None:
-        declared = Declared(families, direct_effects, associations)
+        declared = Declared(families, variances, direct_effects, associations)
         reading = _reading(
             groups, missing, missing_values, freq_weights, known_class, declared, others
         )
@@ -142,6 +143,7 @@ class MultilevelLCRegression(LCRegression):
         missing_values: Any = None,
         known_class: Any = None,
         families: Any = "nominal",
+        variances: Any = "equal",
         direct_effects: Mapping[Any, str] | None = None,
         associations: Any = None,
         eval_env: int | patsy.EvalEnvironment = 0,
@@ -151,7 +153,8 @@ class MultilevelLCRegression(LCRegression):
 
         Parameters
         ----------
-        formula, data, subset, indicators, families, direct_effects, associations, eval_env
+        formula, data, subset, indicators, families, variances, direct_effects, associations,
+        eval_env
             As for :meth:`LCRegression.from_formula`.
         groups, n_classes, re_cov, n_group_classes, missing, freq_weights, missing_values
             As for :class:`MultilevelLCRegression`.
@@ -164,7 +167,7 @@ class MultilevelLCRegression(LCRegression):
         MultilevelLCRegression
         """
         names = {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, 1).namespace
-        declared = Declared(families, direct_effects, associations, names)
+        declared = Declared(families, variances, direct_effects, associations, names)
         reading = _reading(
             groups, missing, missing_values, freq_weights, known_class, declared, others
         )
@@ -223,8 +226,10 @@ class MultilevelLCRegression(LCRegression):
     def pack_params(
         self,
         coefs: Any,
-        item_probs: Any,
+        item_probs: Any = None,
         *,
+        item_means: Any = None,
+        item_variances: Any = None,
         cov_re: Any = None,
         group_shifts: Any = None,
         group_shares: Any = None,
@@ -237,7 +242,7 @@ class MultilevelLCRegression(LCRegression):
 
         Parameters
         ----------
-        coefs, item_probs
+        coefs, item_probs, item_means, item_variances
             As for :meth:`LCRegression.pack_params`.
         cov_re : DataFrame or array, optional
             For Gaussian effects, their covariance. One factor takes its first principal axis.
@@ -251,7 +256,7 @@ class MultilevelLCRegression(LCRegression):
         sample, n = self._sample, self.n_classes
         own = read_effects(sample.grouped_logit.effects, n, cov_re, group_shifts, group_shares)
         beta = np.hstack([read_coefs(coefs, sample.design.names, n), own])
-        return self._packed(beta, item_probs)
+        return self._packed(beta, item_probs, item_means, item_variances)
 
     def _at(self, params: Any) -> tuple[TwoLevel, Params]:
         theta = self._whitened(params)

@@ -32,7 +32,8 @@ class MultilevelLCRegressionResults(LCRegressionResults):
     ``plot_class_probs`` average over the population of groups. The posteriors use all rows of a
     row's group, and ``bootstrap`` resamples whole groups.
 
-    ``distal``, ``goodness_of_fit``, ``bivariate_residuals`` and ``pattern_counts`` are refused.
+    The analyses of outcomes, ``goodness_of_fit``, ``bivariate_residuals`` and ``pattern_counts``
+    are refused.
 
     Attributes
     ----------

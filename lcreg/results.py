@@ -10,13 +10,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy import sparse
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from .analyses._bch import Correction
 from .analyses._bootstrap import Bootstrap, bootstrap
-from .analyses._classification_table import classification_table
-from .analyses._distal import DistalOutcome, distal
+from .analyses._classification_table import classification_table, joined
+from .analyses._description import ClassDescription, describe_classes
+from .analyses._distal import DistalOutcome, bch_weights, distal
+from .analyses._distal_regression import DistalRegression, distal_regression
 from .analyses._goodness_of_fit import GoodnessOfFit, goodness_of_fit, table_null
 from .analyses._hypotheses import (
     contrast_covariance,
@@ -33,8 +37,8 @@ from .analyses._prediction import Prediction, get_prediction, predict
 from .analyses._residuals import bivariate_residuals, pattern_counts
 from .analyses._simulation import simulate_fit
 from .common._arrays import Array
-from .common._checks import UnavailableError, generator, one_of, refuse_others
-from .data._parameters import class_index
+from .common._checks import UnavailableError, generator, one_of, refuse_others, whole_number
+from .data._class_names import class_position, read_names
 from .fitting._items import items_given, items_of
 from .fitting._record import Fit
 from .fitting._spare_class import has_spare_class
@@ -48,12 +52,18 @@ from .report._frames import (
     coef_table,
     item_frame,
     item_table,
+    ratio_frame,
     share_errors,
     share_frame,
 )
+from .report._heat_map import heat_map
+from .report._items import item_odds_ratios
+from .report._journal import design_labels
 from .report._notes import error_note
+from .report._numeric import moment_frame, moment_table
+from .report._profiles import profiles
 from .report._structure import location_table, term_table
-from .report._summary import summarize, with_frames
+from .report._summary import journal_tables, summarize, with_frames
 from .report._tables import Summary
 from .saving import _files
 from .saving._format import dump_fit
@@ -101,8 +111,9 @@ def _figure(name: str, doc: str) -> Any:
 class LCRegressionResults(LikelihoodModelResults):
     """A fitted latent class regression, as :meth:`LCRegression.fit` returns it.
 
-    Classes are numbered 1 to R, and class 1 is the reference. An estimate on the boundary,
-    or one that the data do not identify, has a standard error of NaN; the others stay valid.
+    Classes are numbered 1 to R until :meth:`rename`, and the first is the reference. An estimate on
+    the boundary, or one that the data do not identify, has a standard error of NaN; the others stay
+    valid.
     Each table is handed out as a copy, so editing one leaves the fit as it is.
 
     Attributes
@@ -121,7 +132,8 @@ class LCRegressionResults(LikelihoodModelResults):
         ``"converged"``; ``"iterations"``; ``"llf_history"``, the value at the start and after
         each iteration (a prior's log is included); ``"steps"``, a Counter of the iterations
         by kind, such as ``{"nested": 6, "quasi-newton": 31, "newton": 2}``; ``"fell"``, whether
-        it ever fell; and ``"max_score"``, in units of standard errors.
+        it ever fell; ``"max_score"``, in units of standard errors; and ``"collapsed"``, the runs
+        that were discarded because a variance fell to 0.
     mle_settings : dict
         The options of the fit.
     """
@@ -130,7 +142,7 @@ class LCRegressionResults(LikelihoodModelResults):
         # The base class's __init__ wants the covariance at once; here it is made on demand.
         self.model, self.k_constant, self._fit = model, model.k_constant, fit
         self._tables: dict[str, Any] = {}
-        self._classes = class_index(fit.n_classes)
+        self._classes = fit.classes
         self.scale, self.df_resid_inference = 1.0, fit.residual_df
         self.method, self.converged = fit.options.method, fit.trace.converged
         self.n_classes, self.nobs, self.k_params = model.n_classes, model.nobs, fit.k_params
@@ -144,6 +156,7 @@ class LCRegressionResults(LikelihoodModelResults):
             "steps": Counter(fit.trace.steps),
             "fell": fit.trace.fell,
             "max_score": fit.trace.score,
+            "collapsed": fit.trace.n_collapsed,
         }
 
     @property
@@ -227,6 +240,38 @@ class LCRegressionResults(LikelihoodModelResults):
         return item_table(self._fit.sample, items_given(self._fit, values)[int(se)])
 
     @_table
+    def item_means(self) -> pd.DataFrame:
+        """Means of the numeric indicators by classes; with direct effects, over their members."""
+        return moment_table(self._fit.sample, items_of(self._fit)[0], "mean")
+
+    @_table
+    def item_means_se(self) -> pd.DataFrame:
+        """Standard errors of :attr:`item_means`; NaN for a mean count of 0."""
+        return moment_table(self._fit.sample, items_of(self._fit)[1], "mean")
+
+    def item_means_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``ci_lower`` and ``ci_upper`` by (indicator, class); a count's from its log."""
+        return moment_frame(self._fit, "mean", alpha)[["ci_lower", "ci_upper"]]
+
+    def item_means_at(self, values: Any, *, se: bool = False) -> pd.DataFrame:
+        """Return :attr:`item_means`, or their errors, at `values` as for :meth:`item_probs_at`."""
+        return moment_table(self._fit.sample, items_given(self._fit, values)[int(se)], "mean")
+
+    @_table
+    def item_variances(self) -> pd.DataFrame:
+        """Their variances given the class and any direct effects. A count's is its mean."""
+        return moment_table(self._fit.sample, items_of(self._fit)[0], "variance")
+
+    @_table
+    def item_variances_se(self) -> pd.DataFrame:
+        """Standard errors of :attr:`item_variances`."""
+        return moment_table(self._fit.sample, items_of(self._fit)[1], "variance")
+
+    def item_variances_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``ci_lower`` and ``ci_upper`` by (indicator, class), made from their logs."""
+        return moment_frame(self._fit, "variance", alpha)[["ci_lower", "ci_upper"]]
+
+    @_table
     def item_locations(self) -> pd.DataFrame:
         """Ordinal indicators by classes: the log-odds of each next category, against class 1."""
         return location_table(self._fit, self._fit.flat, 0.0)
@@ -240,7 +285,8 @@ class LCRegressionResults(LikelihoodModelResults):
     def direct_effects(self) -> pd.DataFrame:
         """``coef``, ``se``, ``pvalue``, ``ci_lower``, ``ci_upper`` (95%) by name in `params`.
 
-        Each is on the log-odds of a category against the first or, if ordinal, the one before.
+        Each is on the log-odds of a category against the first or, if ordinal, the one before;
+        on a Gaussian indicator's mean; or on the log of a mean count.
         """
         return term_table(self._fit, "direct")
 
@@ -263,13 +309,31 @@ class LCRegressionResults(LikelihoodModelResults):
         """Return ``ci_lower`` and ``ci_upper`` by class, inside [0, 1]."""
         return share_frame(self._fit, alpha).iloc[:, 2:].set_axis(["ci_lower", "ci_upper"], axis=1)
 
-    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``odds_ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` by (class, covariate)."""
-        frame = coef_frame(self._fit, alpha)
-        with np.errstate(over="ignore"):
-            table = np.exp(frame.iloc[:, [0, 4, 5]])
-        table.columns = ["odds_ratio", "ci_lower", "ci_upper"]
-        return table.assign(pvalue=frame["P>|z|"])
+    def odds_ratios(self, alpha: float = 0.05, *, reference: Any = None) -> pd.DataFrame:
+        """Return ``odds_ratio``, ``ci_lower``, ``ci_upper``, ``pvalue`` by (class, covariate).
+
+        They are against the first class, or against the `reference` of that number or name.
+        """
+        return ratio_frame(coef_frame(self._fit, alpha, reference=reference))
+
+    def item_odds_ratios(self, alpha: float = 0.05, *, at: Any = None) -> pd.DataFrame:
+        """Compare the odds of each answer, against all others, between each pair of classes.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the intervals.
+        at : dict, optional
+            Values of the direct effects' covariates, if they act on a categorical indicator.
+
+        Returns
+        -------
+        DataFrame
+            As :meth:`odds_ratios`, by (indicator, category, class, other): the odds in the class
+            over those in the other. A binary indicator has only its last answer. A probability of 0
+            or 1 gives a ratio of 0 or infinity, without an interval.
+        """
+        return item_odds_ratios(self._fit, alpha, at)
 
     @_table
     def starts(self) -> pd.DataFrame:
@@ -277,6 +341,7 @@ class LCRegressionResults(LikelihoodModelResults):
 
         Only the origin ``"random"`` is an independent start. A failed run has an ``llf`` of NaN.
         The adaptive search abandons runs that trail far behind, which show as not converged.
+        With Gaussian indicators, ``collapsed`` marks the runs that were discarded for that.
         """
         return pd.DataFrame(self._fit.trace.starts).rename_axis("run")
 
@@ -290,19 +355,40 @@ class LCRegressionResults(LikelihoodModelResults):
 
         Parameters
         ----------
-        order : sequence of int
-            The present class numbers in their new order; the first becomes the reference.
+        order : sequence of int or str
+            The present classes in their new order; the first becomes the reference. Any names move
+            with their classes.
 
         Returns
         -------
         LCRegressionResults
         """
-        if np.ndim(order) != 1 or sorted(order) != list(self._classes):
+        if np.ndim(order) == 1 and self._fit.sample.class_names:
+            order = [class_position(self._classes, x, "Each entry of order") + 1 for x in order]
+        if np.ndim(order) != 1 or sorted(order) != list(range(1, self.n_classes + 1)):
             raise ValueError(
                 f"order must list each class from 1 to {self.n_classes} once, not {order!r}."
             )
         fit = self._fit.reordered(np.asarray(order, dtype=int) - 1)
         return type(self)(self.model, fit) if fit.sample is self._fit.sample else self._of(fit)
+
+    def rename(self, names: Any) -> LCRegressionResults:
+        """Return the same fit with names for its classes.
+
+        They label every table, summary, plot and prediction, and are saved with the fit. The names
+        in `params` stay, and any argument that takes a class still takes its number.
+
+        Parameters
+        ----------
+        names : list, dict or None
+            A name for each class, in order; or new names by class. They are kept as text. None
+            goes back to numbers.
+
+        Returns
+        -------
+        LCRegressionResults
+        """
+        return type(self)(self.model, self._fit.named(read_names(self._classes, names)))
 
     # Figures of fit
 
@@ -348,7 +434,12 @@ class LCRegressionResults(LikelihoodModelResults):
 
     @property
     def prsquared(self) -> float:
-        """McFadden's 1 - llf / llnull. It is small, as the likelihood is that of the answers."""
+        """McFadden's 1 - llf / llnull. It is small, as the likelihood is that of the answers.
+
+        With a Gaussian indicator it would depend on the unit, and is NaN.
+        """
+        if self._fit.sample.structure.variances:
+            return np.nan
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
     # The flat vector, and its tests
@@ -488,8 +579,8 @@ class LCRegressionResults(LikelihoodModelResults):
     def compare_lr_test(self, restricted: LCRegressionResults) -> tuple[float, float, int]:
         """Test this fit against a nested one, on the same rows and with as many classes.
 
-        That one may have fewer covariates, direct effects or associations, more constraints, or
-        ordinal indicators in place of nominal ones.
+        That one may have fewer covariates, direct effects or associations, more constraints, equal
+        variances in place of free ones, or ordinal indicators in place of nominal ones.
 
         Returns
         -------
@@ -549,12 +640,31 @@ class LCRegressionResults(LikelihoodModelResults):
         """Each used row's likeliest class."""
         return self.predict(which="class")
 
+    def join(self, data: Any = None, *, prefix: str = "") -> pd.DataFrame:
+        """Return a copy of a frame with each row's ``assigned_class`` and ``posterior_1``, ...
+
+        Rows that the fit did not use get missing values, and the classes stay whole numbers or
+        names. For rows that it has not seen, use :meth:`predict`.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            By default the model's. Another is matched by its index.
+        prefix : str
+            Put before the new columns' names.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return joined(self._fit, self.posterior, data, prefix)
+
     def pred_table(self) -> Array:
         """Return the expected counts of rows by true class (rows) and assigned class (columns).
 
         Without indicators, as in a multinomial logit, rows are assigned by their covariates.
         """
-        if not (sample := self._fit.sample).categories:
+        if not (sample := self._fit.sample).indicators:
             assigned = np.eye(self.n_classes)[self.predict().to_numpy().argmax(axis=1)]
             return (self.posterior.to_numpy().T * sample.weights.scaled) @ assigned
         return statistics_of(self._fit).assigned.T.copy()
@@ -619,6 +729,7 @@ class LCRegressionResults(LikelihoodModelResults):
         categorical: bool | None = None,
         assignment: str = "modal",
         missing_values: Any = None,
+        step1_known: bool = False,
     ) -> DistalOutcome:
         """Compare an outcome between the classes, without letting it reshape them (BCH).
 
@@ -633,18 +744,100 @@ class LCRegressionResults(LikelihoodModelResults):
             As for :meth:`LCRegression.fit_stepwise`.
         missing_values : list, optional
             The outcome's codes for missing, in place of the model's; ``[]`` if all are real.
+        step1_known : bool
+            Leave the uncertainty of the classes out of the errors, as Mplus does. They can then be
+            far too small.
 
         Returns
         -------
         DistalOutcome
         """
-        return distal(
-            self._fit,
-            outcome,
-            categorical=categorical,
-            assignment=assignment,
-            missing_values=missing_values,
-        )
+        correction = Correction(self._fit, "distal", assignment, step1_known)
+        return distal(correction, outcome, categorical, missing_values)
+
+    def distal_regression(
+        self,
+        formula: str,
+        data: Any = None,
+        *,
+        family: Any = None,
+        assignment: str = "modal",
+        missing_values: Any = None,
+        step1_known: bool = False,
+    ) -> DistalRegression:
+        """Regress an outcome on the classes and covariates, corrected as :meth:`distal` is.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"income ~ latent_class * sex + age"``. ``latent_class`` is the class, as a
+            categorical variable of the numbers from 1. An outcome of two labels is 1 for the last.
+        data : DataFrame, optional
+            By default the model's. Another is matched to the rows used by its index. Rows that lack
+            a variable are dropped and counted.
+        family : statsmodels family, optional
+            Such as ``sm.families.Binomial()``, or "gaussian" (the default), "binomial" or
+            "poisson".
+        missing_values : list or dict, optional
+            Codes for missing, in place of the model's.
+        assignment, step1_known
+            As for :meth:`distal`.
+
+        Returns
+        -------
+        DistalRegression
+        """
+        correction = Correction(self._fit, "distal_regression", assignment, step1_known)
+        names = patsy.EvalEnvironment.capture(1).namespace
+        return distal_regression(correction, formula, data, family, missing_values, names)
+
+    def describe_classes(
+        self,
+        columns: Any,
+        data: Any = None,
+        *,
+        categorical: Any = None,
+        assignment: str = "modal",
+        missing_values: Any = None,
+        step1_known: bool = False,
+    ) -> ClassDescription:
+        """Tabulate many variables by class, each as :meth:`distal` would, with its test.
+
+        Parameters
+        ----------
+        columns : list
+            Their names. Each uses the rows that have it.
+        categorical : list, optional
+            Those of them whose numbers are categories.
+        data, assignment, missing_values, step1_known
+            As for :meth:`distal_regression`.
+
+        Returns
+        -------
+        ClassDescription
+            A DataFrame, whose ``summary()`` is the table for a paper.
+        """
+        correction = Correction(self._fit, "describe_classes", assignment, step1_known)
+        return describe_classes(correction, columns, data, categorical, missing_values)
+
+    def bch_weights(self, *, assignment: str = "modal") -> pd.DataFrame:
+        """Return each used row's weights on the classes, for a model of your own.
+
+        Put each row in once for each class, under its weight times any weight of its own, and
+        cluster the errors by row. A row's weights sum to 1, and some are negative. Such errors take
+        the classes as known.
+
+        Parameters
+        ----------
+        assignment : {"modal", "proportional"}
+            As for :meth:`distal`.
+
+        Returns
+        -------
+        DataFrame
+            Rows by classes.
+        """
+        return bch_weights(Correction(self._fit, "bch_weights", assignment))
 
     def bootstrap(
         self,
@@ -677,8 +870,14 @@ class LCRegressionResults(LikelihoodModelResults):
         replicates = Replicates.read(n_boot, rng, n_jobs, disp, least=2, n_kept=4 * self.k_params)
         return bootstrap(self._fit, replicates, groups=groups, strata=strata, n_starts=n_starts)
 
-    def classification_table(self) -> pd.DataFrame:
-        """Describe the rows by their likeliest class.
+    def classification_table(self, *, given: str = "assigned") -> pd.DataFrame:
+        """Describe the rows by their likeliest class, or by their true one.
+
+        Parameters
+        ----------
+        given : {"assigned", "true"}
+            With "true", return each true class's probabilities (rows) of being assigned to each
+            class (columns).
 
         Returns
         -------
@@ -688,7 +887,7 @@ class LCRegressionResults(LikelihoodModelResults):
             ``avepp`` their average posterior of that class; and ``occ`` the odds of correct
             classification, the odds of ``avepp`` over those of ``share``.
         """
-        return classification_table(self._fit)
+        return classification_table(self._fit, given)
 
     def bivariate_residuals(
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
@@ -709,9 +908,11 @@ class LCRegressionResults(LikelihoodModelResults):
         -------
         DataFrame
             Pearson's ``chi2`` of the two-way table, on the rows that answer both; its ``df``;
-            their ratio ``bvr``; and with `n_boot`, ``boot_pvalue``.
+            their ratio ``bvr``; and with `n_boot`, ``boot_pvalue``. A numeric indicator counts as
+            one more column of the table, with its residual: for two Gaussian ones, ``chi2`` is the
+            rows times their squared correlation within the classes.
         """
-        pairs = len(self.model.categories) ** 2
+        pairs = len(self._fit.sample.indicators) ** 2
         replicates = Replicates.read(n_boot, rng, n_jobs, disp, n_kept=pairs)
         return bivariate_residuals(self._fit, replicates)
 
@@ -736,13 +937,16 @@ class LCRegressionResults(LikelihoodModelResults):
             ``statistic``, ``df``, ``pvalue`` and ``kind`` by (indicator, with), largest first.
             Under sampling weights or clusters the p-value allows for them. What could not be
             identified, or would exceed a limit, gets NaN. Indicators with fixed probabilities are
-            left out.
+            left out, and numeric ones have no associations.
         """
         return modification_indices(self._fit, variables, by_class)
 
-    def pattern_counts(self) -> pd.DataFrame:
-        """Return ``observed``, ``expected``, ``residual`` for each complete pattern seen."""
-        return pattern_counts(self._fit)
+    def pattern_counts(self, *, posteriors: bool = False) -> pd.DataFrame:
+        """Return ``observed``, ``expected``, ``residual`` for each complete pattern seen.
+
+        With `posteriors`, the columns of :meth:`join` follow, from the mean of the pattern's rows.
+        """
+        return pattern_counts(self._fit, posteriors)
 
     def goodness_of_fit(
         self, n_boot: int = 0, *, rng: Any = 0, n_jobs: int | None = None, disp: bool | None = None
@@ -803,7 +1007,7 @@ class LCRegressionResults(LikelihoodModelResults):
         xname: Any = None,
         **others: Any,
     ) -> Summary:
-        """Summarize the fit, the coefficients, the class shares and the item probabilities.
+        """Summarize the fit, the coefficients, the class shares and the item parameters.
 
         Parameters
         ----------
@@ -818,8 +1022,8 @@ class LCRegressionResults(LikelihoodModelResults):
 
         Returns
         -------
-        statsmodels.iolib.summary.Summary
-            Print it, or call ``as_latex()``, ``as_html()`` or ``as_csv()``.
+        Summary
+            Print it, or export it.
         """
         refuse_others(self.summary, others)
         return summarize(self._fit, alpha, title, yname, xname)
@@ -840,16 +1044,44 @@ class LCRegressionResults(LikelihoodModelResults):
         plain = self.summary(alpha, title=title, yname=yname, xname=xname)
         return with_frames(self._fit, plain, alpha, xname, float_format)
 
+    def journal_tables(
+        self, *, odds: bool = False, reference: Any = None, alpha: float = 0.05, digits: int = 2
+    ) -> Summary:
+        """Return the tables as journals print them, with the classes side by side.
+
+        They are the shares; the item parameters, a binary indicator on one row; the coefficients,
+        with each level under its variable; and the assigned class given the true one.
+
+        Parameters
+        ----------
+        odds : bool
+            Show odds ratios with intervals, in place of log-odds with standard errors.
+        reference : int or str, optional
+            The class that the coefficients are against; by default the first.
+        alpha : float
+            One less the level of the intervals.
+        digits : int
+            Decimals of the coefficients. Those on a small scale get more.
+
+        Returns
+        -------
+        Summary
+        """
+        return journal_tables(self._fit, odds, reference, alpha, whole_number("digits", digits, 0))
+
     def plot_profiles(
         self,
         indicators: Any = None,
         *,
         category: Any = None,
+        standardize: bool | None = None,
+        kind: str = "lines",
+        items_on: str | None = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure:
-        """Plot each class's item probabilities, with intervals.
+        """Plot each class's item probabilities and means, with intervals.
 
         Parameters
         ----------
@@ -858,6 +1090,14 @@ class LCRegressionResults(LikelihoodModelResults):
         category : label, optional
             Show just this answer of each indicator. Binary indicators show their last by
             default; otherwise each indicator gets a panel with all its categories.
+        standardize : bool, optional
+            With True, show all indicators in one panel, as SDs from their overall mean. With
+            False, keep their units. By default the numeric ones have a panel of their own, which is
+            standardized if their scales differ, and so is a mix of kinds on one `ax`.
+        kind : {"lines", "heatmap"}
+            A heat map holds many items or classes, but has no intervals.
+        items_on : {"x", "y"}, optional
+            List all items along this axis. By default, along x unless their labels are crowded.
         alpha : float
             One less the level of the intervals.
         ax, fig : optional
@@ -868,10 +1108,10 @@ class LCRegressionResults(LikelihoodModelResults):
         matplotlib.figure.Figure
         """
         self._fit.sample.require_indicators("plot_profiles")
-        probs, categories = self.item_probs, self._fit.sample.categories
-        limits = self.item_probs_conf_int(alpha).to_numpy().T.reshape(2, *probs.shape)
-        shown = _plots.shown_categories(categories, indicators, category)
-        return _plots.profiles(categories, shown, probs, limits, self.class_shares, ax, fig)
+        upright = None if items_on is None else one_of("items_on", items_on, "xy") == "y"
+        if one_of("kind", kind, ("lines", "heatmap")) == "heatmap":
+            return heat_map(self._fit, indicators, category, upright is not False, ax, fig)
+        return profiles(self._fit, indicators, category, standardize, upright, alpha, ax, fig)
 
     def plot_class_probs(
         self,
@@ -902,16 +1142,19 @@ class LCRegressionResults(LikelihoodModelResults):
         self,
         *,
         odds: bool = False,
+        reference: Any = None,
         alpha: float = 0.05,
         ax: Axes | None = None,
         fig: Figure | None = None,
     ) -> Figure:
-        """Plot the covariates' coefficients against class 1, with intervals.
+        """Plot the covariates' coefficients, with intervals.
 
         Parameters
         ----------
         odds : bool
             Show odds ratios, on a log scale.
+        reference : int or str, optional
+            The class that they are against; by default the first.
         alpha, ax, fig
             As for :meth:`plot_profiles`.
 
@@ -920,7 +1163,9 @@ class LCRegressionResults(LikelihoodModelResults):
         matplotlib.figure.Figure
         """
         self._fit.require_classes("plot_coefs")
-        return _plots.forest(coef_frame(self._fit, alpha), self.class_shares, odds, ax, fig)
+        frame = coef_frame(self._fit, alpha, reference=reference)
+        labels = design_labels(self._fit.sample.design)
+        return _plots.forest(frame, labels, self.class_shares, odds, ax, fig)
 
     def plot_convergence(self, *, ax: Axes | None = None, fig: Figure | None = None) -> Figure:
         """Plot the best run's log-likelihood by iteration, as its distance from the highest."""

@@ -102,7 +102,10 @@ def revealed():
 
 @pytest.fixture(scope="session")
 def misfit():
-    """Two classes; a and b have three answers, and depend on each other; x and g act on c and a."""
+    """Two classes; a and b have three answers, and depend on each other; x and g act on c and a.
+
+    The scores s and t and the count n differ by class too; x acts on s, and g on n.
+    """
     rng, n = np.random.default_rng(11), 500
     x, g = rng.normal(size=n), rng.integers(2, size=n)
     truth = (rng.logistic(0.8 * x + 0.5 * g - 0.7) > 0).astype(int)
@@ -120,13 +123,16 @@ def misfit():
         k=rng.integers(2, size=n),
         out=truth + rng.normal(size=n),
         known=np.where(rng.random(n) < 0.1, truth + 1, np.nan),
-    )
+        s=rng.normal(50 + 10 * truth + 3 * x, 6 + 3 * truth),
+        n=rng.poisson(np.exp(0.3 + truth + 0.3 * g)),
+        t=rng.normal(truth / 50, 0.01),
+    ).pipe(lambda d: d.assign(**{y: d[y].mask(rng.random(n) < 0.1) for y in "sn"}))
 
 
 @pytest.fixture(scope="session")
 def repaired(misfit):
-    def model(formula="~ x + g", data=misfit, kind=LCRegression, **options):
-        return kind.from_formula(formula, data, indicators=list("abcde"), **options)
+    def model(formula="~ x + g", data=misfit, kind=LCRegression, items="abcde", **options):
+        return kind.from_formula(formula, data, indicators=list(items), **options)
 
     return model
 

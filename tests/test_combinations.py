@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from lcreg import MultilevelLCRegression, compare_classes, compare_groups
+from lcreg import MultilevelLCRegression, compare_classes, compare_groups, pool
 
 LINES = (Path(__file__).parents[1] / "docs/combinations.md").read_text("utf-8").splitlines()
 HEADER, _, *ROWS = (
@@ -22,6 +22,7 @@ CELLS = [
     if j and row[j] != "-"
 ]
 GROUPS = {"kind": MultilevelLCRegression, "groups": "school"}
+NUMERIC = {"items": "abcdesn", "families": {"s": "gaussian", "n": "poisson"}, "variances": "free"}
 COLUMNS = {
     "ordinal": {"families": "ordinal"},
     "direct effects": {"direct_effects": {"a": "latent_class:g", "c": "x"}},
@@ -29,8 +30,15 @@ COLUMNS = {
     "constraints": {},
     "known classes": {"known_class": "known"},
     "multilevel": GROUPS,
+    "scores, counts": NUMERIC,
+    "direct effects on these": NUMERIC | {"direct_effects": {"s": "x", "n": "latent_class:g"}},
 }
 CONSTRAINTS = {"constraints": "class1.d[1] = class1.e[1]", "item_probs": {("b", 0, 2): 0.05}}
+
+
+def items(res, suffix=""):
+    """Stack the probabilities, the means and the variances, or their errors."""
+    return np.vstack([getattr(res, f"item_{x}{suffix}") for x in ("probs", "means", "variances")])
 
 
 class Case:
@@ -53,8 +61,8 @@ class Case:
 
     def is_near(self, other, errors=3):
         """Another way to fit the same data must tell the same story."""
-        gaps = (other.item_probs - self.res.item_probs).abs()
-        assert (gaps <= errors * self.res.item_probs_se.fillna(0.01)).all(axis=None)
+        gaps = abs(items(other) - items(self.res))
+        assert (gaps <= errors * np.nan_to_num(items(self.res, "_se"), nan=0.01)).all()
         assert 0.5 < other.class_shares_se[1] / self.res.class_shares_se[1] < 2
         assert "Item probabilities" in str(other.summary())
 
@@ -68,8 +76,8 @@ def frequency_weights(case):
     data = case.data.assign(f=1 + case.data["k"])
     weighted = case.fit(case.model(data=data, freq_weights="f"))
     repeated = case.fit(case.model(data=data.loc[data.index.repeat(data["f"])]))
-    assert_allclose(weighted.item_probs, repeated.item_probs, atol=1e-5)
-    assert_allclose(weighted.item_probs_se, repeated.item_probs_se, rtol=1e-3)
+    assert_allclose(items(weighted), items(repeated), 1e-7, 1e-5)
+    assert_allclose(items(weighted, "_se"), items(repeated, "_se"), rtol=1e-3)
 
 
 def sampling_weights(case):
@@ -97,6 +105,8 @@ def optimizers(case):
 def pack_params(case):
     res, model = case.res, case.res.model
     effects = {"cov_re": res.cov_re} if case.column == "multilevel" else {}
+    if "s" in model.families:
+        effects |= {"item_means": res.item_means, "item_variances": res.item_variances}
     assert_allclose(model.pack_params(res.coefs, res.item_probs, **effects), res.params, atol=1e-6)
 
 
@@ -129,6 +139,7 @@ def residuals(case):
 def modification_indices(case):
     found = case.res.modification_indices()
     left = {"direct effects": ("a", "b"), "associations": ("c", "x"), "constraints": ("c", "x")}
+    left["scores, counts"] = ("n", "g")
     assert found.index[0] in ([left[case.column]] if case.column in left else left.values())
     assert found["pvalue"].iloc[0] < 0.001 < found["pvalue"].median()
 
@@ -158,11 +169,14 @@ def simulate(case):
     drawn = case.res.simulate(20_000, rng=0)
     shares = [pd.crosstab(drawn[x], drawn["true_class"], normalize="columns") for x in "abcde"]
     assert_allclose(pd.concat(shares), case.res.item_probs, atol=0.02)
+    means = case.res.item_means
+    assert_allclose(drawn.groupby("true_class")[list(means.index)].mean().T, means, rtol=0.04)
 
 
 def bootstrap(case):
     found = case.res.bootstrap(8, n_starts=1)
     assert 0.5 < np.nanmedian(found.item_probs_se / case.res.item_probs_se) < 2
+    assert (items(found, "_se") < 3 * items(case.res, "_se"))[len(found.item_probs_se) :].all()
     assert 0.5 < np.nanmedian(found.bse / case.res.bse) < 2
 
 
@@ -187,6 +201,27 @@ def three_step(case):
 def distal(case):
     found = case.res.distal("out")
     assert (abs(found.estimates - [0, 1]) < 3 * found.se).all()
+    adjusted = case.res.distal_regression("out ~ latent_class + k").adjusted_means()
+    assert_allclose(adjusted, found.summary_frame(), atol=0.01)
+    assert_allclose(case.res.describe_classes("out").iloc[0, :2], found.estimates)
+
+
+def pooling(case):
+    data = case.data.assign(x=case.data["x"] + (case.data.index % 50 == 0))
+    fits = case.res.rename(["A", "B"]), case.fit(case.model(data=data))
+    found = pool(fits)
+    assert_allclose(items(found), items(case.res), atol=0.02, rtol=0.02)
+    assert_allclose(found.coefs_se, case.res.coefs_se, rtol=0.05)
+    assert "against A" in str(found.summary())
+    assert "against A" in str(found.journal_tables())
+
+
+def journal_tables(case):
+    text = str(case.res.rename(["A", "B"]).journal_tables(reference="B"))
+    assert f"{-case.res.coefs[2]['x']:.2f} ({case.res.coefs_se[2]['x']:.2f})" in text
+    probs = case.res.item_probs.loc["d"]
+    ratio = case.res.item_odds_ratios(at={"x": 0, "g": 0})["odds_ratio"]["d", 1, 2, 1]
+    assert ratio == pytest.approx(probs[2][1] / probs[2][0] * probs[1][0] / probs[1][1])
 
 
 def plots(case):
@@ -228,9 +263,13 @@ ACTIONS = {
     "`bootstrap`": bootstrap,
     "two-step fits": two_step,
     "three-step fits": three_step,
-    "`distal`": distal,
+    "`distal` and the other BCH analyses": distal,
+    "`pool`": pooling,
+    "`rename`, `journal_tables`, `item_odds_ratios`": journal_tables,
     "three-step fit of a direct effect's variable": lambda case: case.model().fit_stepwise(),
-    "`distal` of a direct effect's variable": lambda case: case.res.distal("x"),
+    "BCH analysis of a direct effect's variable": lambda case: case.res.distal_regression(
+        "out ~ latent_class + x"
+    ),
     "plots": plots,
     "saving": saving,
 }

@@ -27,6 +27,7 @@ PUBLIC = {
     "model",
     "multilevel",
     "multilevel_results",
+    "pooling",
     "postestimation",
     "results",
     "selection",
@@ -88,6 +89,7 @@ def test_only_the_sample_and_what_is_about_categories_name_a_family():
 
     users = {name for name, used in imports().items() if any(map(is_family, used))}
     assert {name.removeprefix("lcreg.") for name in users if not is_family(name)} == {
+        "data._cells",
         "data._sample",
         "data._structure",
         "data._embedding",
@@ -95,5 +97,4 @@ def test_only_the_sample_and_what_is_about_categories_name_a_family():
         "analyses._goodness_of_fit",
         "analyses._modification",
         "analyses._residuals",
-        "simulation",
     }

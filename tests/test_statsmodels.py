@@ -79,6 +79,15 @@ def test_what_has_no_meaning_is_refused_with_a_pointer(res):
         res.model.fit(method="bfgs", gtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [("random_state", "rng"), ("seed", "rng"), ("n_init", "n_starts"), ("nrep", "n_starts")],
+)
+def test_a_peers_argument_points_to_ours(res, theirs, ours):
+    with pytest.raises(TypeError, match=f"no argument '{theirs}'. Did you mean '{ours}'"):
+        res.model.fit(**{theirs: 1})
+
+
 @pytest.mark.parametrize("method", ["dydx", "eydx"])
 @pytest.mark.parametrize(
     "place", [{}, {"at": "mean"}, {"at": "median"}, {"at": "zero"}, {"atexog": {1: 0.5}}]

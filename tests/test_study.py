@@ -4,6 +4,8 @@ import pytest
 import study
 import study_groups
 import study_items
+import study_numeric
+import study_outcomes
 from conditions import CONDITIONS
 
 
@@ -34,3 +36,18 @@ def test_the_slow_checks_run():
     withheld = found.index[found["withheld"] == 1].tolist()
     assert set(found.index) - set(withheld) == {"bootstrap intervals", "`dbic` adds a class"}
     assert found.loc["`dbic` adds a class", "rate"] == 0
+
+
+@pytest.mark.parametrize("condition", ["MAR", "survey"])
+def test_means_variances_and_counts_cover(condition):
+    found = study.study(condition, study_numeric.QUICK, 2, n_jobs=1).query("withheld < 0.9")
+    assert len(found) >= 13
+    assert (found["rate"] < 0.05 + 5 * found["error"]).all()
+
+
+def test_adjusted_outcomes_and_pooled_coefficients_cover():
+    found = study.study("survey", study_outcomes.CHECKS, 2, n_jobs=1)
+    assert (len(found), found["withheld"].max()) == (18, 0)
+    biases = found.index.str.startswith("bias")
+    assert (found["rate"] < 0.05 + 5 * found["error"])[~biases].all()
+    assert (found["rate"][biases].abs() < 0.5).all()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,46 +11,40 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from ..common._arrays import Array, distinct
+from ..common._arrays import Array
 from ..common._checks import listed, one_of, repeats, warn
-from ..common._parallel import spread, workers
+from ..common._parallel import workers
+from ..data._class_names import class_title, pair_title
 from ..data._linking import link_rows
-from ..data._parameters import category_index, class_index
-from ..data._weights import Clusters
-from ..estimation._boundary import EMPTY_CLASS
-from ..estimation._bundle import best_of_each, bundled
-from ..estimation._labelling import matched_in_levels
-from ..estimation._loop import Run
-from ..estimation._mixture import Mixture
-from ..estimation._options import Options
-from ..estimation._params import Params
-from ..estimation._polish import polish
-from ..estimation._starts import random_starts
+from ..data._parameters import category_index, indicator_index
 from ..fitting._items import items_of
 from ..fitting._record import Fit
 from ..fitting._statistics import statistics_of
 from ..fitting._two_level import groups_as_clusters, require_own_groups
-from ..fitting.stepwise._classification import Classification, StepwiseError
-from ..fitting.stepwise._first_step import linked_logit
-from ..fitting.stepwise._later_steps import LaterStep
-from ..inference._covariance import generalized_inverse
 from ..inference._distributions import critical_value
 from ..inference._parametric import Replicates
-from ..inference._survey import design_df, few_clusters, shortfall
-from ..membership._logit import Logit
-from ..membership._separation import drawn_in, marked_coefs
+from ..inference._survey import design_df, few_clusters
+from ..membership._separation import marked_coefs
 from ..report._frames import coef_error_table, item_table, share_errors
+from ..report._numeric import moment_table
 from ..report._tables import Panel, Summary, number
 from ._group_bootstrap import resample_groups, tabulate_effects
 from ._replicate import Estimate
+from ._resampling import add_shortfall, resample
 
-_SHOWN = {  # by the summary: each table's title, and how its rows are labelled
-    "coefs": ("membership coefficients", "class{0[0]}.{0[1]}"),
-    "cov_re": ("covariance of the random intercepts", "Classes {0[0]} and {0[1]}"),
-    "group_shares": ("shares of the group classes", "Group class {}"),
-    "class_shares": ("class shares", "Class {}"),
+_SHOWN: dict[str, tuple[str, Callable[[Any], str]]] = {  # each table's title and rows' labels
+    "coefs": (
+        "membership coefficients",
+        lambda key: ("{}: {}" if isinstance(key[0], str) else "class{}.{}").format(*key),
+    ),
+    "cov_re": (
+        "covariance of the random intercepts",
+        lambda key: pair_title(key[0], key[1], "with"),
+    ),
+    "group_shares": ("shares of the group classes", "Group class {}".format),
+    "class_shares": ("class shares", class_title),
 }
-_REFIT = Options(tol=1e-8)  # as no polish follows
+_MOMENTS = "mean", "variance"
 
 
 def _spread(replicates: pd.DataFrame) -> pd.Series:
@@ -67,10 +62,13 @@ class Bootstrap:
     bse, coefs_se, item_probs_se, class_shares_se : Series or DataFrame
         Standard errors, shaped as in the results. Coefficients and log-odds that are infinite
         in any replicate get NaN.
+    item_means_se, item_variances_se : DataFrame
+        Likewise, for numeric indicators.
     replicates : dict of DataFrame
         For "params", "coefs", "item_probs" and "class_shares", a row for each good replicate.
         A coefficient is infinite where its level has nobody in a class, and NaN where the level
-        was not drawn. A multilevel fit adds "cov_re" or "group_shares".
+        was not drawn. Numeric indicators add "item_means" and "item_variances", and a multilevel
+        fit "cov_re" or "group_shares".
     n_boot, n_failed : int
         The replicates drawn, and those of them that failed and are left out.
     failures : dict
@@ -92,6 +90,8 @@ class Bootstrap:
     scheme: str
     _estimates: dict[str, pd.Series] = field(repr=False)
     df_design: float = np.inf
+    item_means_se: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    item_variances_se: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def conf_int(self, alpha: float = 0.05, which: str = "params") -> pd.DataFrame:
         """Return percentile intervals for one of the keys of `replicates`.
@@ -124,7 +124,7 @@ class Bootstrap:
                 *self.conf_int(alpha, which).T.values,
             ]
             keys = self._estimates[which].index
-            labels = [label_of.format(k) for k in keys]
+            labels = [label_of(k) for k in keys]
             rows = [
                 [label, *(number(x, 4) for x in row)]
                 for label, *row in zip(labels, *columns, strict=True)
@@ -136,131 +136,9 @@ class Bootstrap:
         return Summary(panels, [f"{note} The intervals are percentile intervals{widened}."])
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """All that a replicate needs, as arrays that another process can take."""
-
-    mixture: Mixture  # the rows that are resampled
-    collapsed: Mixture
-    params: Params
-    options: Options
-    n_starts: int
-    clusters: Clusters | None
-    respondents: Array
-    unit: Array  # each row's group of equal rows, which are drawn as one
-    later: Logit | None  # for a stepwise fit, the model's rows
-    link: Any
-
-    def multipliers(self, rng: np.random.Generator) -> Array:
-        """Draw the factor on each row's weight."""
-        if self.clusters is None:
-            sizes = np.bincount(self.unit, self.respondents)
-            return (rng.multinomial(round(sizes.sum()), sizes / sizes.sum()) / sizes)[self.unit]
-        # Rao and Wu: n - 1 of a stratum's n clusters, rescaled, leave the variance unbiased.
-        drawn = np.zeros(len(self.clusters.stratum))
-        for stratum in range(self.clusters.stratum.max() + 1):
-            own = self.clusters.stratum == stratum
-            n = own.sum()
-            drawn[own] = rng.multinomial(n - 1, np.full(n, 1 / n)) * n / (n - 1)
-        return drawn[self.clusters.cluster]
-
-
-def _replicates(plan: _Plan, seeds: Array) -> list[Estimate | str]:
-    """Refit a bundle of resamples, from the fit's estimates and from random starts."""
-    rngs, n_classes = [np.random.default_rng(seed) for seed in seeds], plan.params.n_classes
-    factors = [plan.multipliers(rng) for rng in rngs]
-    samples = [plan.mixture.reweighted(plan.mixture.weights * x).collapsed() for x in factors]
-    warm, more = plan.mixture.softened(plan.params, 0.01).take(None), plan.n_starts - 1
-    starts = [
-        Params.concatenate([warm, random_starts(sample, n_classes, more, rng)])
-        for sample, rng in zip(samples, rngs, strict=True)
-    ]
-    runs = best_of_each(plan.collapsed, samples, _REFIT, starts)
-    return [_estimate(plan, *own) for own in zip(factors, samples, runs, strict=True)]
-
-
-def _estimate(plan: _Plan, factor: Array, mixture: Mixture, run: Run) -> Estimate | str:
-    """Return a replicate's estimates, or the reason that it failed."""
-    logit, original = mixture.membership, plan.params
-    if run.value > -np.inf and drawn_in(logit, run.params.beta) is not None:
-        run = polish(mixture, _REFIT, run)  # let infinite coefficients show themselves
-    if not run.converged:
-        return "no convergence"
-    if logit.shares(run.params.beta).min() * mixture.total < EMPTY_CLASS:
-        return "an empty class"
-    params = mixture.matched(run.params, original)
-    beta, pi = params = matched_in_levels(mixture, params, original.pi)
-    if plan.later is not None:
-        logit = plan.later.reweighted(plan.later.weights * factor[plan.link])
-        link = (np.cumsum(factor > 0) - 1)[plan.link[factor[plan.link] > 0]]
-        rows = plan.mixture.reweighted(plan.mixture.weights * factor)
-        classification = Classification.of(rows, params, plan.options.assignment)
-        try:
-            solution = LaterStep.solve(plan.options.method, classification, logit, link).solution
-        except StepwiseError:
-            return "the later step could not be estimated"
-        if not solution.converged:
-            return "no convergence"
-        beta, mixture = solution.beta, Mixture(logit, rows.measurement.take(link, logit.weights))
-    return Estimate.of(mixture, Params(beta, pi), marked_coefs(logit, beta))
-
-
-def _resample(
-    fit: Fit, clusters: Clusters | None, n_starts: int, seeds: Array
-) -> list[Estimate | str]:
-    """Refit on a resample for each seed. A stepwise fit repeats all of its steps."""
-    first, later = fit.step1 or fit, None
-    weights = first.sample.weights
-    weights.require_whole("The bootstrap")
-    mixture = first.sample.by_row.with_priors(first.options.smoothing, first.options.coef_prior)
-    keys = [*mixture.row_keys, weights.scaled / weights.respondents]
-    if fit.step1 is not None:
-        later = linked_logit(fit.sample, first, fit.link, fit.options)
-        keys.append(np.full(mixture.n_rows, -1))
-        keys[-1][fit.link] = later.group
-    unit = distinct(keys)[1]
-    plan = _Plan(
-        mixture,
-        first.penalized,
-        first.params,
-        fit.options,
-        n_starts,
-        clusters,
-        weights.respondents,
-        unit,
-        later,
-        fit.link,
-    )
-    # Smoothing follows each resample's own margins, which a bundle's M step does not know.
-    alone = first.options.smoothing > 0
-    bundles = (
-        seeds[:, None] if alone else bundled(seeds, plan.collapsed.n_rows, n_starts, first.params)
-    )
-    tasks = [(plan, some) for some in bundles]
-    return [
-        one
-        for some in spread(_replicates, tasks, plan.collapsed.task_kind(n_starts))
-        for one in some
-    ]
-
-
-def _add_shortfall(fit: Fit, replicates: list[Array], seeds: Array) -> None:
-    """Scatter the replicates' coefficients, in place, where the rows alone say too little."""
-    logit = fit.penalized.membership.plain
-    replicates = [beta[:, : logit.width] for beta in replicates]
-    finite = [logit.pack(logit.whiten(x)) for x in replicates if np.isfinite(x).all()]
-    if len(finite) < 2 or fit.n_classes == 1:
-        return
-    of_prior = logit.prior.information(fit.n_classes)
-    of_rows = logit.information(fit.params.beta[None, :, : logit.width])[0]
-    posterior = generalized_inverse(of_rows + of_prior, 1e-8)[0]
-    lacking = shortfall(np.atleast_2d(np.cov(finite, rowvar=False)), posterior, of_prior)
-    rng = np.random.default_rng(seeds)
-    for coefs in replicates:
-        noise = logit.unpack(lacking @ rng.normal(size=lacking.shape[1]), fit.n_classes)
-        coefs += logit.unwhiten(
-            logit.against_first(logit.space.along(noise)) if logit.space else noise
-        )
+def _size(key: str, table: pd.DataFrame) -> Any:
+    """Return the scale against which a column's spread is only rounding."""
+    return table.abs().max() / 100 if key in ("item_means", "item_variances") else 1
 
 
 def _count_failures(done: list[Estimate | str]) -> dict[str, int]:
@@ -275,7 +153,7 @@ def _count_failures(done: list[Estimate | str]) -> dict[str, int]:
 
 def _tabulate(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
     """Label the estimates, a row for each."""
-    sample, classes = fit.sample, class_index(fit.n_classes)
+    sample, classes = fit.sample, fit.classes
     categories = category_index(sample.categories)
     indexes = {
         "params": pd.Index(fit.names),
@@ -287,13 +165,22 @@ def _tabulate(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
     }
     p = len(sample.design.names)
     flat = [
-        (x.flat(sample.layout), x.params.beta[1:, :p].ravel(), x.probs.ravel(), x.shares)
+        (
+            x.flat(sample.layout),
+            x.params.beta[1:, :p].ravel(),
+            x.probs[:, sample.kinds == "prob"].ravel(),
+            x.shares,
+        )
         for x in estimates
     ]
     tables = {
         key: pd.DataFrame(np.array(x), columns=index)
         for (key, index), x in zip(indexes.items(), zip(*flat, strict=True), strict=True)
     }
+    for kind in _MOMENTS if sample.structure.numeric else ():
+        index = pd.MultiIndex.from_product([classes, indicator_index(sample.structure.numeric)])
+        values = [x.probs[:, sample.kinds == kind].ravel() for x in estimates]
+        tables[f"item_{kind}s"] = pd.DataFrame(np.array(values), columns=index.swaplevel())
     return tables if fit.groups is None else tables | tabulate_effects(fit, estimates)
 
 
@@ -332,11 +219,30 @@ def _withhold_unidentified(fit: Fit, replicates: dict[str, pd.DataFrame]) -> Non
     errors = {
         "params": fit.flat_errors,
         "coefs": fit.flat_errors[fit.coef_places],
-        "item_probs": items_of(fit)[1].ravel(),
         "class_shares": share_errors(fit),
     }
-    for key, own in errors.items():
-        replicates[key].loc[:, np.isnan(own)] = np.nan
+    for kind in ("prob", *_MOMENTS):
+        errors[f"item_{kind}s"] = items_of(fit)[1][:, fit.sample.kinds == kind].ravel()
+    for key in errors.keys() & replicates.keys():
+        replicates[key].loc[:, np.isnan(errors[key])] = np.nan
+
+
+def _withhold_unseen(
+    fit: Fit, tables: dict[str, pd.DataFrame], replicates: dict[str, pd.DataFrame]
+) -> Array:
+    """Blank what nobody in a class gave, which no resample can show. Mark such probabilities."""
+
+    def is_unseen(rates: pd.Series) -> Array:
+        members = statistics_of(fit).shares * fit.sample.nobs
+        return (rates.to_numpy().reshape(len(members), -1) * members[:, None] < 1).ravel()
+
+    if counts := fit.sample.structure.of_family("poisson"):
+        means = tables["item_means"]
+        none = is_unseen(means.max()) & means.columns.get_level_values(0).isin(counts)
+        replicates["item_means"].loc[:, none] = replicates["item_variances"].loc[:, none] = np.nan
+    unseen = is_unseen(np.minimum(tables["item_probs"].max(), 1 - tables["item_probs"].min()))
+    replicates["item_probs"].loc[:, unseen] = np.nan
+    return unseen
 
 
 def bootstrap(
@@ -358,12 +264,12 @@ def bootstrap(
     n_starts = repeats("n_starts", n_starts, 1, 4 * fit.estimates.pi.size)
     with workers(options.n_jobs, options.disp, "Bootstrap"):
         if fit.groups is None:
-            done = _resample(resampled, clusters, n_starts, options.seeds)
+            done = resample(resampled, clusters, n_starts, options.seeds)
         else:
             done = resample_groups(fit, n_starts, options.seeds)
     failures, good = _count_failures(done), [one for one in done if not isinstance(one, str)]
     if fit.options.coef_prior:
-        _add_shortfall(fit, [x.params.beta for x in good], options.seeds)
+        add_shortfall(fit, [x.params.beta for x in good], options.seeds)
     tables = _tabulate(
         fit, [Estimate(fit.estimates, shares, items_of(fit)[0], np.zeros(0, bool)), *good]
     )
@@ -377,22 +283,26 @@ def bootstrap(
     _withhold_coefs(fit, replicates)
     if fit.problems and fit.covariance is not None:
         _withhold_unidentified(fit, replicates)
-    # No resample can show an answer that nobody in a class gave.
-    probs, members = tables["item_probs"], np.repeat(shares * sample.nobs, sample.items.width)
-    unseen = np.minimum(probs.max(), 1 - probs.min()) * members < 1
-    replicates["item_probs"].loc[:, unseen.to_numpy()] = np.nan
+    unseen = _withhold_unseen(fit, tables, replicates)
 
     errors = {key: _spread(table) for key, table in replicates.items()}
     if sample.structure.constraints:  # what they fix has no error
-        errors = {key: own.mask(own < 1e-10) for key, own in errors.items()}
+        errors = {
+            key: own.mask(own < 1e-10 * _size(key, tables[key])) for key, own in errors.items()
+        }
     if not sample.layout.measurement.restricted.any():
-        at_zero = np.r_[np.zeros(fit.estimates.beta.size), unseen | (probs.min() < 1e-6)]
+        at_zero = np.r_[
+            np.zeros(fit.estimates.beta.size), unseen | (tables["item_probs"].min() < 1e-6)
+        ]
         errors["params"] = errors["params"].mask(abs(fit.flat_jacobian) @ at_zero > 0)
+    of_items = np.empty((n, len(sample.kinds)))
+    for kind in map(str, np.unique(sample.kinds)):
+        of_items[:, sample.kinds == kind] = errors[f"item_{kind}s"].to_numpy().reshape(n, -1)
     unit = "clusters" if fit.groups is None else "groups"
     return Bootstrap(
         errors["params"],
         coef_error_table(sample, n, errors["coefs"].to_numpy()),
-        item_table(sample, errors["item_probs"].to_numpy().reshape(n, -1)),
+        item_table(sample, of_items),
         errors["class_shares"],
         replicates,
         len(done),
@@ -401,4 +311,5 @@ def bootstrap(
         "rows" if clusters is None else f"{len(clusters.stratum)} {unit}",
         {key: table.iloc[0] for key, table in tables.items()},
         design_df(clusters, rows),
+        *(moment_table(sample, of_items, kind) for kind in _MOMENTS),
     )

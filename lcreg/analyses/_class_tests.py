@@ -18,7 +18,7 @@ from ..estimation._options import Options
 from ..estimation._params import Params
 from ..estimation._starts import Mover, random_starts
 from ..fitting._record import Fit
-from ..inference._parametric import Rng, over_draws, refitted
+from ..inference._parametric import Rng, over_draws, ratios_of, refitted
 from ..inference._survey import score_variance
 
 # The replicates' search: about the first round of the default one.
@@ -76,8 +76,7 @@ def _ratios(
         values = np.maximum(
             values, [run.value for run in best_of_each(like, samples, options, starts)]
         )
-    # The smaller fit, with a class in two equal halves, is itself a fit of the larger model.
-    return 2 * np.maximum(0, values - [run.value for run in small])
+    return ratios_of(values, small)
 
 
 def bootstrap_ratios(small: Fit, large: Fit, seeds: Array) -> tuple[float, Array]:
@@ -89,4 +88,5 @@ def bootstrap_ratios(small: Fit, large: Fit, seeds: Array) -> tuple[float, Array
     truth, ratios = mixture.widened(small.params), partial(_ratios, large.n_classes, n_starts)
     task = mixture, truth, [mixture], [np.random.default_rng(seeds)]
     (observed,) = spread(ratios, [task])  # a bundle must stay inside one task
-    return float(observed[0]), over_draws(ratios, mixture, truth, seeds, n_starts or _LARGER_STARTS)
+    drawn = over_draws(ratios, mixture, truth, seeds, n_starts or _LARGER_STARTS)
+    return float(observed[0]) if observed[0] < np.inf else np.nan, drawn

@@ -27,7 +27,7 @@ from ..inference._patterns import strata_of, table_fit
 from ..measurement._family import Family
 from ..measurement._nominal import Items
 from ..membership._gradients import average_probs
-from ..report._notes import is_sparse, table_notes
+from ..report._notes import NO_TABLE, is_sparse, table_notes
 from ..report._tables import Panel, Summary, number
 from ._residuals import bootstrap_pvalues, require_table
 
@@ -131,8 +131,8 @@ def _weights(fit: Fit) -> tuple[Array, Array]:
 def _table_null(fit: Fit) -> TableNull:
     """Find the distribution, or the reason that there is none."""
     sample = fit.sample
-    cells, answered = sample.layout.measurement.n_patterns, (sample.codes >= 0).all(axis=0)
-    if not sample.categories or sample.groups:
+    cells, answered = sample.layout.measurement.n_patterns, sample.answered.all(axis=0)
+    if not sample.categories or sample.groups or sample.structure.numeric:
         return TableNull(np.nan)
     conditional = (sample.has_covariates or sample.known) and fit.n_classes > 1
     if answered.all() and not (conditional or sample.structure.effects):
@@ -181,6 +181,7 @@ def _pvalues(values: Array, null: TableNull, cells: Any) -> Array:
 def goodness_of_fit(fit: Fit, replicates: Replicates) -> GoodnessOfFit:
     """Test the fit to the table of answers."""
     require_table(fit, "goodness_of_fit")
+    fit.sample.require_categorical("goodness_of_fit", NO_TABLE)
     notes = list(table_notes(fit, booted=bool(replicates)))
     null, sparse = table_null(fit), is_sparse(fit)
     values = np.array([figure(fit, "g2"), figure(fit, "chi2")])

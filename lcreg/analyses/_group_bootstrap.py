@@ -10,7 +10,6 @@ from scipy.optimize import linear_sum_assignment
 
 from ..common._arrays import Array
 from ..common._parallel import spread
-from ..data._parameters import class_index
 from ..estimation._boundary import EMPTY_CLASS
 from ..estimation._options import Options
 from ..estimation._params import Params
@@ -64,10 +63,10 @@ def _replicate(mixture: TwoLevel, original: Params, n_starts: int, seed: int) ->
     runs = run_loosely(sample, Options(), starts)
     best = max(runs, key=lambda run: run.value)
     if best.value == -np.inf:
-        return "no convergence"
+        return best.failure
     run = polished(sample, Options(), Search([replace(best, converged=True)])).found.best
     if not run.converged:
-        return "no convergence"
+        return run.failure
     beta, pi = sample.matched(run.params, original)
     beta, shares = _matched_effects(logit, beta, original.beta), logit.population_shares(beta)
     if shares.min() * sample.total < EMPTY_CLASS:
@@ -84,7 +83,7 @@ def resample_groups(fit: Fit, n_starts: int, seeds: Array) -> list[Estimate | st
 
 def tabulate_effects(fit: Fit, estimates: list[Estimate]) -> dict[str, pd.DataFrame]:
     """Label the variances and covariances, or the group classes' shares, a row for each."""
-    logit, classes = fit.sample.grouped_logit, class_index(fit.n_classes)[1:]
+    logit, classes = fit.sample.grouped_logit, fit.classes[1:]
     effects, owns = logit.effects, [logit.own(x.params.beta) for x in estimates]
     if isinstance(effects, Gaussian):
         columns = pd.MultiIndex.from_product([classes, classes])

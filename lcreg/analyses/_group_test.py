@@ -23,6 +23,7 @@ from ..inference._parametric import (
     Rng,
     bootstrap_pvalue,
     over_draws,
+    ratios_of,
     refitted,
     require_drawable_sample,
 )
@@ -66,9 +67,8 @@ def _ratios(
         Params.stack(x for _, x in from_single(two_level(like), run.params, _STARTS, rng))
         for run, rng in zip(small, rngs, strict=True)
     ]
-    large = best_of_each(like, samples, options, starts)
-    gains = np.array([a.value - b.value for a, b in zip(large, small, strict=True)])
-    return 2 * gains * (gains > 0.005)  # less is a tie at zero, but for the tolerance
+    ratios = ratios_of([run.value for run in best_of_each(like, samples, options, starts)], small)
+    return ratios * (ratios > 0.01)  # less is a tie at zero, but for the tolerance
 
 
 def _bootstrap(fit: Fit, replicates: Replicates) -> tuple[float, Array]:

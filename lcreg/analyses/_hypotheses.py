@@ -6,15 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import patsy
 from scipy import sparse, stats
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from ..common._arrays import Array
 from ..common._checks import generator, listed, warn
 from ..common._parallel import workers
-from ..data._embedding import is_nested, recoded
+from ..data._embedding import is_nested
 from ..data._groups import Groups
 from ..data._sample import Sample
 from ..estimation._maximize import maximize
@@ -29,19 +27,13 @@ from ..fitting._record import Fit
 from ..fitting._spare_class import SPARE_CLASS, has_spare_class
 from ..fitting._statistics import identified_params, statistics_of
 from ..fitting._two_level import against_single_level
-from ..inference._distributions import joint_test, wald, warn_if_untestable
+from ..inference._distributions import wald, warn_if_untestable
+from ..inference._linear import joint_result, read_hypothesis, single_tests, term_tests
 
 
 def _constraints(fit: Fit, constraints: Any) -> tuple[Any, Array]:
-    """Parse text, a matrix or a (matrix, values) pair into a sparse matrix and its values."""
-    try:
-        parsed = patsy.DesignInfo(fit.names).linear_constraint(constraints)
-    except patsy.PatsyError as error:
-        raise ValueError(
-            f"The hypothesis cannot be read. Parameters are named as in params, such as "
-            f"{fit.names[0]!r}.\n{error}"
-        ) from None
-    return sparse.csr_matrix(parsed.coefs), parsed.constants[:, 0]
+    matrix, values = read_hypothesis(fit.names, constraints)
+    return sparse.csr_matrix(matrix), values
 
 
 def contrast_covariance(fit: Fit, matrix: Any, cov_p: Any = None) -> Array:
@@ -54,10 +46,8 @@ def contrast_covariance(fit: Fit, matrix: Any, cov_p: Any = None) -> Array:
 def t_test(fit: Fit, constraints: Any, cov_p: Any, use_t: bool | None) -> ContrastResults:
     matrix, values = _constraints(fit, constraints)
     effect, errors = matrix @ fit.flat, np.sqrt(np.diag(contrast_covariance(fit, matrix, cov_p)))
-    warn_if_untestable(errors, "this hypothesis")
-    z, use_t = (effect - values) / errors, fit.use_t if use_t is None else use_t
-    kind = {"t": z} if use_t else {"statistic": z, "distribution": "norm"}
-    return ContrastResults(effect=effect, sd=errors, df_denom=fit.residual_df, **kind)
+    use_t = fit.use_t if use_t is None else use_t
+    return single_tests(effect, values, errors, use_t, fit.residual_df)
 
 
 def wald_test(
@@ -78,15 +68,10 @@ def wald_test(
         )
     statistic, rank = wald(gap, covariance)
     df, use_f = df or rank, fit.use_t if use_f is None else use_f
-    if use_f and fit.n_clusters[0]:
-        f, _, df_denom = joint_test(statistic, df, fit.residual_df, "this hypothesis")
-        return ContrastResults(F=f, df_denom=df_denom, df_num=df)
-    warn_if_untestable(statistic, "this hypothesis")
-    if use_f:
+    if use_f and not fit.n_clusters[0]:
+        warn_if_untestable(statistic, "this hypothesis")
         return ContrastResults(F=statistic / df, df_denom=fit.residual_df, df_num=df)
-    return ContrastResults(
-        chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
-    )
+    return joint_result(statistic, df, fit.residual_df if use_f else np.inf)
 
 
 def wald_test_terms(
@@ -108,22 +93,19 @@ def wald_test_terms(
     tests = [(name, identity[place[:, own].ravel()].toarray()) for name, own in groups]
     tests += extra_constraints or []
     done = [wald_test(fit, constraint) for _, constraint in tests]
-    columns = {
-        "statistic": [float(test.statistic) for test in done],
-        "pvalue": [float(test.pvalue) for test in done],
-        "df_constraint": [int(test.df_num if fit.use_t else test.df_denom) for test in done],
-    }
-    if fit.use_t:
-        columns["df_denom"] = [test.df_denom for test in done]
-    table = pd.DataFrame(columns, [name for name, _ in tests])
-    return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
+    return term_tests([name for name, _ in tests], done, fit.use_t)
 
 
 def _same_rows(a: Sample, b: Sample) -> bool:
     labels = [{name: set(own) for name, own in x.categories.items()} for x in (a, b)]
-    if labels[0] != labels[1] or not a.rows.index.equals(b.rows.index):
+    families = [{name: x.structure.families[name] for name in x.structure.numeric} for x in (a, b)]
+    if (
+        labels[0] != labels[1]
+        or families[0] != families[1]
+        or not a.rows.index.equals(b.rows.index)
+    ):
         return False
-    same = np.array_equal(recoded(a.codes, a, b), b.codes)
+    same = np.array_equal(a.coded_as(a.codes, b), b.codes, equal_nan=True)
     mine, others = (np.zeros(0) if x.known is None else x.known.column for x in (a, b))
     same = same and np.array_equal(mine, others, equal_nan=True)
     return same and np.array_equal(a.weights.raw, b.weights.raw)
@@ -163,8 +145,9 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
         )
     if not _same_rows(sample, small):
         raise ValueError(
-            f"The fits use different rows, indicators, known classes or weights ({sample.nobs:g} "
-            f"and {small.nobs:g} rows). Fit both on the rows that are complete in all covariates."
+            "The fits use different rows, indicators, families, known classes or weights "
+            f"({sample.nobs:g} and {small.nobs:g} rows). Fit both on the rows that are complete "
+            "in all covariates."
         )
     df = fit.k_params - restricted.k_params
     single = replace(sample, groups=None).layout.n_params(fit.n_classes)
@@ -176,8 +159,9 @@ def likelihood_ratio(fit: Fit, restricted: Fit) -> tuple[float, float, int]:
     if df <= 0 or not is_nested(small, sample, fit.n_classes):
         raise ValueError(
             "The fits are not nested: the restricted fit must be this one with fewer covariates, "
-            "direct effects or associations, or with more constraints or ordinal indicators. Call "
-            "larger.compare_lr_test(smaller); covariates count only with 2 or more classes."
+            "direct effects or associations, or with more constraints, ordinal indicators or "
+            "equal variances. Call larger.compare_lr_test(smaller); covariates count only with 2 "
+            "or more classes."
         )
     statistic = 2 * (fit.llf - restricted.llf)
     if statistic < (-1e-6 if fit.groups is None else -2 * ACCURATE) or not (

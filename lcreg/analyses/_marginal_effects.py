@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..common._arrays import Array, log_softmax, row_blocks, softmax
 from ..common._checks import listed, one_of, warn
-from ..data._parameters import class_index
+from ..data._class_names import class_phrase
 from ..fitting._averages import Average, AverageErrors
 from ..fitting._record import Fit
 from ..inference._distributions import critical_value, logit_interval, two_sided
@@ -96,7 +96,9 @@ class MarginalEffects:
         )
         return Summary(
             [
-                wald_panel(f"{kind} on the probability of class {r}", frame.loc[r], self.df_design)
+                wald_panel(
+                    f"{kind} on the probability of {class_phrase(r)}", frame.loc[r], self.df_design
+                )
                 for r in self.margeff
             ],
             [
@@ -196,7 +198,7 @@ def marginal_effects(
     if not found:
         raise ValueError("The model has no covariates with a marginal effect.")
     labels, effects, errors = zip(*found, strict=True)
-    axes = pd.Index(labels, name="covariate"), class_index(fit.n_classes)
+    axes = pd.Index(labels, name="covariate"), fit.classes
     tables = pd.DataFrame(np.array(effects), *axes), pd.DataFrame(np.array(errors), *axes)
     return MarginalEffects(*tables, at, fit.df, method)
 

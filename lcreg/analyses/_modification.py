@@ -26,7 +26,7 @@ from ..estimation.two_level._settling import settled
 from ..fitting._record import Fit
 from ..inference._identification import table_size
 from ..inference._score_tests import Test, score_tests
-from ..measurement.loglinear._block import joined
+from ..measurement.tied._block import joined
 
 # A larger structure, and by the first indicator that it concerns, the label of each addition.
 Round = tuple[Structure, dict[Any, tuple[Any, Any, str]]]
@@ -48,7 +48,7 @@ def _columns(sample: Sample, name: Any) -> Array:
     for term in (str(name), f"C({name})"):
         if term in terms:
             return terms[term]
-    if name in sample.categories:
+    if name in sample.indicators:
         raise ValueError(
             f"variables has the indicator {name!r}. Its associations are always tested."
         )
@@ -59,7 +59,7 @@ def _columns(sample: Sample, name: Any) -> Array:
         words = set(re.findall(r"\w+", text))
         used = [] if frame is None else [x for x in frame.columns if x in words]
     more = {x: sample.rows.align(str(x), "variables").array for x in used if x not in known}
-    return direct_effect(sample, text, list(sample.categories)[:1], more).exog[:, 1:]
+    return direct_effect(sample, text, sample.indicators[:1], more).exog[:, 1:]
 
 
 def _beyond(columns: Array, others: list[Array]) -> Array:
@@ -184,7 +184,8 @@ def modification_indices(fit: Fit, variables: Any, by_class: bool) -> pd.DataFra
         )
     fixed, by_class = constraints.fixed if constraints else {}, by_class and fit.n_classes > 1
     items = [name for name, own in sample.categories.items() if len(own) > 1 and name not in fixed]
-    rounds = [_direct_round(sample, items, *term, by_class) for term in terms.items()]
+    every = [name for name in sample.indicators if name in items or name not in sample.categories]
+    rounds = [_direct_round(sample, every, *term, by_class) for term in terms.items()]
     found: dict[Any, Any] = {}
     with workers(None):
         for structure, labels in [*rounds, *_association_rounds(sample, items, by_class)]:

@@ -10,10 +10,10 @@ import pandas as pd
 
 from ..common._arrays import Array, distinct
 from ..common._checks import one_of, warn
+from ..data._class_names import class_column
 from ..data._design import Design
 from ..data._frames import as_frame, find_header
 from ..data._missing_codes import MissingValues
-from ..data._parameters import class_index
 from ..data._sample import Sample
 from ..estimation._estep import classify
 from ..estimation._mixture import Mixture
@@ -115,10 +115,10 @@ def _read_rows(
         complete = np.ones(len(sample.exog), dtype=bool)
         parts = sample.exog, sample.codes, sample.z, sample.known_classes
         return _Rows(sample.rows.index, complete, *parts, [])
-    answers = None if endog is None else _new_rows(endog, list(sample.categories), "endog", True)
+    answers = None if endog is None else _new_rows(endog, list(sample.indicators), "endog", True)
     frame, design, complete = read_design(sample, answers if exog is None else exog, transform)
     answered = endog is not None or any(
-        find_header(frame, x) is not None for x in sample.categories
+        find_header(frame, x) is not None for x in sample.indicators
     )
     if which is None and answered and not (sample.has_covariates or sample.groups):
         warn(
@@ -216,10 +216,11 @@ def predict(
             Logit.as_given(rows.design), sample.answers(rows.codes, rows.z), rows.known
         )
         values[complete] = classify(mixture, estimates)[1]
+    classes = sample.classes(estimates.n_classes)
     if which != "class":
-        return pd.DataFrame(values, rows.index, class_index(estimates.n_classes))
-    classes = pd.Series(values.argmax(axis=1) + 1, rows.index, name="class")
-    return classes if complete.all() else classes.astype("Int64").where(complete)
+        return pd.DataFrame(values, rows.index, classes)
+    likeliest = np.where(complete, values.argmax(axis=1), -1)
+    return pd.Series(class_column(classes, likeliest), rows.index, name="class")
 
 
 def get_prediction(fit: Fit, exog: Any, transform: bool) -> Prediction:
@@ -227,7 +228,7 @@ def get_prediction(fit: Fit, exog: Any, transform: bool) -> Prediction:
     groups = None if fit.groups is None else Grouping(fit.groups.posterior, all_new=True)
     predicted = predict(fit.sample, fit.estimates, exog, "prior", None, transform, groups)
     design = fit.sample.exog if exog is None else read_design(fit.sample, exog, transform)[1]
-    complete, covariance = np.flatnonzero(predicted[1].notna()), fit.require_errors()
+    complete, covariance = np.flatnonzero(predicted.iloc[:, 0].notna()), fit.require_errors()
     nu, errors = predicted.to_numpy()[complete], np.full(predicted.shape, np.nan)
     for rows, gradient in prior_gradients(fit, nu, design):
         errors[complete[rows]] = covariance.coef_errors(gradient)

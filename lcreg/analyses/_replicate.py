@@ -17,7 +17,7 @@ class Estimate(NamedTuple):
 
     params: Params
     shares: Array
-    probs: Array
+    probs: Array  # the family's reported table
     infinite: Array  # marks pi's entries of the flat vector; with restrictions only
 
     @classmethod

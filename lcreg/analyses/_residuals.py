@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common._arrays import Array, row_blocks
+from ..common._arrays import Array, distinct, row_blocks
 from ..common._checks import MAX_COVARIANCE, UnsupportedError
+from ..data._cells import Cells
+from ..data._class_names import class_columns
 from ..estimation._derivatives import gradient_at
-from ..estimation._estep import posterior_of
+from ..estimation._estep import classify, posterior_of
 from ..estimation._mixture import Mixture
 from ..estimation._params import Params
 from ..fitting._record import Fit
 from ..inference._parametric import Replicates, statistic_pvalues
 from ..inference._patterns import complete_patterns
 from ..measurement._nominal import Items
-from ..report._notes import TOO_MANY_STRATA
+from ..report._notes import NO_TABLE, TOO_MANY_STRATA
 
 
 def require_table(fit: Fit, what: str) -> None:
@@ -56,19 +58,24 @@ def _pair_sums(mixture: Mixture, params: Params, items: Items) -> tuple[Array, A
     return residuals + expected, expected
 
 
-def _restricted_pair_sums(mixture: Mixture, params: Params, items: Items) -> tuple[Array, Array]:
+def _restricted_pair_sums(mixture: Mixture, params: Params, cells: Cells) -> tuple[Array, Array]:
     """Do the same where rows may differ, and where a class need not fit an item's margin.
 
-    What it misses of the margin, among all who answer the item, is added in proportion.
+    What it misses of a categorical margin, among all who answer the item, is added in proportion.
+    A count is a cell like any other. A score's residual is standardized, and its cell expects 1.
     """
-    family, pairs = mixture.measurement, np.zeros((len(items.sizes),) * 2)
+    family, items = mixture.measurement, cells.items
+    pairs, is_score = np.zeros((len(items.sizes),) * 2), cells.is_score
     residuals, expected, of_margins = np.zeros((3, items.width, items.width))
     for rows in row_blocks(mixture.n_rows, params.n_classes * items.width):
-        answers, seen = items.one_hot(family.y[:, rows]), family.answered(rows)
+        answers, seen = cells.filled(family.y[:, rows]), family.answered(rows)
         weights, answered = mixture.weights[rows], seen[items.item_of]
         members = posterior_of(mixture, params, rows)[1] * weights
-        for probs, own in zip(family.reported_by_row(params.pi, rows), members, strict=True):
+        for table, own in zip(family.reported_by_row(params.pi, rows), members, strict=True):
+            probs = table[cells.of_means]
             gaps, fitted = answers - probs * answered, probs * answered
+            gaps[is_score] /= np.sqrt(table[cells.of_means[is_score] + 1])
+            fitted[is_score] = answered[is_score]
             residuals += (gaps * own) @ gaps.T
             expected += (fitted * own) @ fitted.T
             of_margins += (gaps * own) @ np.broadcast_to(probs, gaps.shape).T
@@ -76,10 +83,11 @@ def _restricted_pair_sums(mixture: Mixture, params: Params, items: Items) -> tup
     of_margins *= (pairs / np.diag(pairs)[:, None].clip(1e-300))[
         np.ix_(items.item_of, items.item_of)
     ]
+    of_margins *= np.outer(~cells.is_number, ~cells.is_number)
     return residuals + of_margins + of_margins.T, expected
 
 
-def _pair_statistics(items: Items, mixture: Mixture, params: Params) -> Array:
+def _pair_statistics(cells: Cells, mixture: Mixture, params: Params) -> Array:
     """Return Pearson's chi-square (J, J) of each two-way table, on the rows that answer both.
 
     A cell's residual sums the product of the two answers' residuals within the classes, under the
@@ -87,18 +95,19 @@ def _pair_statistics(items: Items, mixture: Mixture, params: Params) -> Array:
     keeps a mean of zero when other answers decide who is asked. A pair within one block of
     associated items has its table with the partial answers shared out.
     """
-    family = mixture.measurement
-    sums = _restricted_pair_sums if family.restricted.any() else _pair_sums
-    residuals, expected = sums(mixture, params, items)
-    if mixture.is_restricted:
+    family, items = mixture.measurement, cells.items
+    if not family.restricted.any():
+        residuals, expected = _pair_sums(mixture, params, items)
+    else:
+        residuals, expected = _restricted_pair_sums(mixture, params, cells)
         for names, observed, fitted in family.joint_tables(
             params.pi, gradient_at(mixture, params).statistics
         ):
             own = np.isin(items.item_of, [family.indicators.index(name) for name in names])
             residuals[np.ix_(own, own)], expected[np.ix_(own, own)] = observed - fitted, fitted
 
-    def by_pair(cells: Array) -> Array:
-        return np.add.reduceat(np.add.reduceat(cells, items.first), items.first, axis=1)
+    def by_pair(values: Array) -> Array:
+        return np.add.reduceat(np.add.reduceat(values, items.first), items.first, axis=1)
 
     chi2 = by_pair(residuals**2 / np.maximum(expected, 1e-9))
     return np.where(by_pair(expected) > 0, chi2, np.nan)
@@ -113,9 +122,10 @@ def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
             f"The indicators have {sample.items.width:,} categories in all, above the limit of "
             f"{MAX_COVARIANCE:,} for bivariate residuals."
         )
-    a, b = np.triu_indices(len(sample.categories), 1)
-    names, free = pd.Index(list(sample.categories), tupleize_cols=False), sample.items.sizes - 1
-    statistics = partial(_pair_statistics, sample.items)
+    a, b = np.triu_indices(len(sample.indicators), 1)
+    names = pd.Index(sample.indicators, tupleize_cols=False)
+    free = np.where(sample.is_numeric, 1, sample.items.sizes - 1)
+    statistics = partial(_pair_statistics, Cells.of(sample))
     chi2, df = statistics(sample.mixture, fit.params)[a, b], free[a] * free[b]
     index = pd.MultiIndex.from_arrays([names[a], names[b]], names=["first", "second"])
     table = pd.DataFrame(
@@ -126,10 +136,23 @@ def bivariate_residuals(fit: Fit, replicates: Replicates) -> pd.DataFrame:
     return table.sort_values("bvr", ascending=False, kind="stable")
 
 
-def pattern_counts(fit: Fit) -> pd.DataFrame:
+def _pattern_posteriors(fit: Fit) -> dict[str, Any]:
+    """Average the posteriors of each complete pattern's rows, in `complete_patterns`' order."""
+    mixture = fit.sample.mixture
+    complete = np.flatnonzero(mixture.measurement.answered().all(axis=0))
+    sums = np.zeros((0, fit.n_classes))
+    if len(complete):
+        pattern = distinct(mixture.measurement.y.take(complete, axis=1))[1]
+        members = classify(mixture, fit.params)[1][complete].T * mixture.weights[complete]
+        sums = np.transpose([np.bincount(pattern, own) for own in members])
+    return class_columns(fit.classes, sums / sums.sum(axis=1, keepdims=True))
+
+
+def pattern_counts(fit: Fit, posteriors: bool) -> pd.DataFrame:
     """Tabulate the complete patterns that occur, commonest first."""
     sample = fit.sample
     require_table(fit, "pattern_counts")
+    sample.require_categorical("pattern_counts", NO_TABLE)
     codes, observed, log_expected = complete_patterns(sample.mixture, fit.params)
     if np.isnan(log_expected).any():
         raise UnsupportedError(TOO_MANY_STRATA)
@@ -138,4 +161,5 @@ def pattern_counts(fit: Fit) -> pd.DataFrame:
     expected = np.exp(log_expected)
     residual = (observed - expected) / np.sqrt(np.maximum(expected, 1e-300))
     table = pd.DataFrame({"observed": observed, "expected": expected, "residual": residual}, index)
+    table = table.assign(**_pattern_posteriors(fit)) if posteriors else table
     return table.iloc[np.lexsort([*codes[::-1], -observed])]

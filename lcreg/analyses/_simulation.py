@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,13 @@ import pandas as pd
 
 from ..common._arrays import Array, softmax
 from ..common._checks import listed, require_drawable, whole_number
+from ..data._class_names import class_column
 from ..data._frames import find_header
 from ..data._labels import code, numbers_among
 from ..data._rebuilding import covariate_frame
 from ..estimation._mixture import draw_classes
 from ..fitting._record import Fit
-from ..measurement._family import Family
+from ..measurement._family import Family, as_codes, blanked
 from ._prediction import read_design
 
 TRUE_CLASS = "true_class"
@@ -29,31 +30,37 @@ def _labelled(codes: Array, labels: list[Any], ordered: bool) -> Any:
     return values.reindex(codes).to_numpy()
 
 
+def _numbers(values: Array, is_count: bool) -> Array:
+    return values.astype(np.int64) if is_count and not np.isnan(values).any() else values
+
+
 def simulated_frame(
     categories: dict[Any, list[Any]],
+    families: Mapping[Any, str],
     nu: Array,
     family: Family,
     pi: Array,
     covariates: pd.DataFrame,
     rng: np.random.Generator,
     missing: Array | None = None,
-    ordered: Container[Any] = (),
 ) -> pd.DataFrame:
     """Draw a row for each row of nu, and blank the answers (J, n) that `missing` marks."""
-    if clash := [x for x in [*categories, TRUE_CLASS] if x in covariates] + [
-        x for x in categories if x == TRUE_CLASS
+    names = family.indicators
+    if clash := [
+        x for x in [*names, TRUE_CLASS] if x in covariates or [*names, TRUE_CLASS].count(x) > 1
     ]:
         raise ValueError(
-            f"The simulated frame would have two columns named {listed(clash)}. Rename one."
+            f"The simulated frame would have two columns named {listed(dict.fromkeys(clash))}. "
+            "Rename one."
         )
     classes = draw_classes(nu, rng)
     codes = family.draw(pi, classes, rng, np.arange(len(classes)))
-    if missing is not None:
-        codes[missing] = -1
-    columns = {
-        name: _labelled(own, labels, name in ordered)
-        for (name, labels), own in zip(categories.items(), codes, strict=True)
-    }
+    columns = {}
+    for name, own in zip(names, codes if missing is None else blanked(codes, missing), strict=True):
+        if name in categories:
+            columns[name] = _labelled(as_codes(own), categories[name], name in families)
+        else:
+            columns[name] = _numbers(own, families[name] == "poisson")
     columns.update({name: column.array for name, column in covariates.items()})
     return pd.DataFrame({**columns, TRUE_CLASS: classes + 1}, covariates.index)
 
@@ -71,7 +78,7 @@ def _draw_groups(
     taken = not groups.is_column and groups.name in (
         *fit.sample.design.variables,
         *fit.sample.structure.variables,
-        *fit.sample.categories,
+        *fit.sample.indicators,
     )
     offsets = z @ own[:, : logit.effects.size].T
     columns = {"true_group" if taken else groups.name: labels.array}
@@ -90,8 +97,8 @@ def simulate_fit(
 ) -> pd.DataFrame:
     """Draw from a fit: for its own rows, for `nobs` of them at random, or for new covariates."""
     sample, groups = fit.sample, fit.sample.groups
-    unknown: Any = bool(sample.categories)  # new rows' classes are hidden, if answers show them
-    missing, columns = None, len(sample.categories) + sample.exog.shape[1] + fit.n_classes
+    unknown: Any = bool(sample.indicators)  # new rows' classes are hidden, if answers show them
+    missing, columns = None, len(sample.indicators) + sample.exog.shape[1] + fit.n_classes
     if exog is None and new_groups is not None:
         raise ValueError("groups says where the rows of exog belong. Leave it out, or give exog.")
     if exog is None:
@@ -132,7 +139,7 @@ def simulate_fit(
         index = sample.rows.index if own_rows else pd.RangeIndex(len(rows))
         covariates = covariate_frame(sample).iloc[rows].set_axis(index)
         design, z = sample.exog[rows], sample.z[:, rows]
-        missing = sample.codes[:, rows] < 0 if keep_missing else None
+        missing = ~sample.answered[:, rows] if keep_missing else None
         labels = groups and groups.index[groups.codes[rows]]
         unknown = sample.known is None or sample.known.classes[rows] < 0
     logits = design @ fit.coefs.T
@@ -142,19 +149,12 @@ def simulate_fit(
         for name, column in columns_of_groups.items():
             covariates[name] = column
     nu = softmax(logits, axis=1)
-    family = sample.answers(np.zeros((len(sample.categories), len(nu)), sample.codes.dtype), z)
-    drawn = simulated_frame(
-        sample.categories,
-        nu,
-        family,
-        fit.estimates.pi,
-        covariates,
-        rng,
-        missing,
-        sample.structure.families,
-    )
+    kinds, family = (sample.categories, sample.structure.families), sample.answers_at(z)
+    drawn = simulated_frame(*kinds, nu, family, fit.estimates.pi, covariates, rng, missing)
+    classes = drawn[TRUE_CLASS].to_numpy() - 1
+    drawn[TRUE_CLASS] = class_column(fit.classes, classes)
     if sample.known is not None and sample.known.name is not None:
-        values = sample.known.values(fit.n_classes)[drawn[TRUE_CLASS] - 1].astype(int)
+        values = sample.known.values(fit.n_classes)[classes].astype(int)
         is_truth = sample.known.name == TRUE_CLASS  # which then has the column's coding
         drawn[sample.known.name] = values if is_truth else np.where(unknown, np.nan, values)
     return drawn

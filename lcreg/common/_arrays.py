@@ -78,6 +78,15 @@ def stretches(values: Array) -> list[slice]:
     return [slice(a, b) for a, b in pairwise(edges) if b > a]
 
 
+def _bits(column: Array) -> Array:
+    """Return values that are equal where the numbers are, or where both are NaN."""
+    if column.dtype != float:
+        return column
+    bits = column + 0.0
+    bits[np.isnan(bits)] = np.nan
+    return bits.view(np.uint64)
+
+
 def distinct(columns: Iterable[Array]) -> tuple[Array, Array]:
     """Group equal rows. Return one row number for each group, and each row's group.
 
@@ -87,8 +96,7 @@ def distinct(columns: Iterable[Array]) -> tuple[Array, Array]:
     columns = list(columns)
     key = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        bits = (column + 0.0).view(np.uint64) if column.dtype == float else column
-        key ^= bits.astype(np.uint64)
+        key ^= _bits(column).astype(np.uint64, copy=False)
         key *= np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(29)
     order = np.argsort(key)
@@ -98,7 +106,7 @@ def distinct(columns: Iterable[Array]) -> tuple[Array, Array]:
     ties = np.flatnonzero(~new)
     this, previous = order[ties], order[ties - 1]
     for column in columns:  # equal hashes are not yet equal rows
-        new[ties[column[this] != column[previous]]] = True
+        new[ties[_bits(column[this]) != _bits(column[previous])]] = True
     group = np.empty(len(key), dtype=np.intp)
     group[order] = np.cumsum(new) - 1
     return order[new], group

@@ -63,13 +63,19 @@ _INSTEAD = {
     "check_rank": "The rank is always checked.",
     "yname_list": "The classes are numbered; yname names the latent variable.",
 }
+# Other programs' names for ours, which spelling alone would match to the wrong one or to none.
+_OUR_NAMES = {
+    **dict.fromkeys(("random_state", "seed"), "rng"),
+    **dict.fromkeys(("n_init", "nrep"), "n_starts"),
+}
 
 
 def refuse_others(function: Callable[..., Any], others: Iterable[str]) -> None:
     """Refuse keyword arguments that a function lacks, and say what to use instead."""
     for name in others:
         known = inspect.signature(function).parameters
-        remedy = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, known)
+        ours = _OUR_NAMES.get(name, name)
+        remedy = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(ours, known)
         raise TypeError(f"{function.__name__}() has no argument {name!r}.{remedy}")
 
 

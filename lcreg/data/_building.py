@@ -30,8 +30,10 @@ from ._indicators import check_indicators, read_indicator
 from ._known import Known
 from ._labels import Coded, code_type, warn_of_twins
 from ._missing_codes import MissingValues
-from ._sample import DEFAULT_NAME, Sample
+from ._numeric import check_values, read_numbers
+from ._sample import DEFAULT_NAME, Sample, stacked
 from ._side import Side
+from ._structure import NUMERIC
 from ._weights import Weights, read_weights
 
 _BY_ROW = "freq_weights", "sample_weights", "known_class", "groups"
@@ -61,7 +63,7 @@ class Reading:
 
 
 def _usable_rows(
-    answers: dict[Any, Coded],
+    answers: dict[Any, Coded | Array],
     covariates: dict[Any, Array],
     weights: Weights,
     missing: str,
@@ -150,14 +152,18 @@ def _assemble(
     missing, declared = reading.missing, reading.missing_values
     one_of("missing", missing, ("fiml", "drop", "raise"))
     weights = read_weights(rows, reading.freq_weights, reading.sample_weights, declared)
-    answers, whole = {}, {}
+    numeric = {k: x for k, x in reading.declared.families_of(indicators).items() if x in NUMERIC}
+    answers, whole = dict[Any, Any](), {}
     for name in indicators:
         column = declared.blank(rows.column(name, "Indicator"), name, f"Indicator {name!r}")
-        answers[name] = read_indicator(name, column)
-        whole[name] = column.iloc[:0], answers[name]
+        if name in numeric:
+            answers[name] = read_numbers(name, column, numeric[name])
+        else:
+            answers[name] = read_indicator(name, column)
+            whole[name] = column.iloc[:0], answers[name]
     direct = [formula.side(rows, declared) for formula in formulas]
     gaps = {name: x for own in (side, *direct) for name, x in own.gaps.items()}
-    ticks = {name for name, x in answers.items() if len(x.labels) == 1 and not present(x).all()}
+    ticks = {name for name, (_, x) in whole.items() if len(x.labels) == 1 and not present(x).all()}
     known = None if reading.known_class is None else Known.read(rows, reading.known_class, declared)
     others, grouping = {}, None
     if reading.groups is not None:
@@ -169,7 +175,9 @@ def _assemble(
     weights = replace(weights, raw=weights.raw[chosen])
     counts = weights.raw if weights.kind == "freq" else None
 
-    answers = {name: coded.where(chosen) for name, coded in answers.items()}
+    answers = {k: x[chosen] if k in numeric else x.where(chosen) for k, x in answers.items()}
+    for name, family in numeric.items():
+        check_values(name, answers[name], family)
     covariates = side.where(chosen)
     columns = [x.codes if isinstance(x, Coded) else x for x in covariates.values()]
     few = [x for x in columns if len(pd.unique(x[:1000])) <= 12]
@@ -187,7 +195,7 @@ def _assemble(
     frame, design, exog = side.design(np.flatnonzero(kept), covariates, weights)
     has_constant = check_rank(exog, design.names)
     effects = [x.on_rows(own, kept, weights) for x, own in zip(formulas, direct, strict=True)]
-    structure = reading.declared.structure(whole, answers, effects)
+    structure = reading.declared.structure(whole, answers, effects, weights.scaled)
     covariates = {name: x for own in direct for name, x in own.where(chosen).items()} | covariates
     for role, own in (("Indicator", answers), ("Covariate", covariates)):
         for name, values in own.items():
@@ -195,17 +203,16 @@ def _assemble(
             if isinstance(values, Coded):
                 warn_of_twins(values, f"{role} {name!r}")
 
-    categories = {name: coded.labels for name, coded in answers.items()}
-    dtype = code_type(max(map(len, categories.values()), default=0))
-    codes: Array = np.array([coded.codes for coded in answers.values()], dtype).reshape(
-        -1, len(exog)
-    )
-    for message in structure.unasked(categories, codes):
+    categories = {name: answers[name].labels for name in whole}
+    dtype = float if numeric else code_type(max(map(len, categories.values()), default=0))
+    codes = stacked([getattr(x, "codes", x) for x in answers.values()], len(exog), dtype)
+    for message in structure.unasked(indicators, codes):
         raise ValueError(message)
     return Sample(
         name=DEFAULT_NAME,
         formula=None,
         missing=missing,
+        indicators=indicators,
         categories=categories,
         design=design,
         dropped=dropped,

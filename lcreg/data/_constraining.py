@@ -12,6 +12,7 @@ import patsy
 
 from ..common._arrays import Array
 from ..common._checks import UnsupportedError, listed, suggestion
+from ..measurement._family import Name, as_codes
 from ._constraints import Constraints
 from ._labels import key_of
 from ._sample import Sample
@@ -77,6 +78,8 @@ def _place(sample: Sample, n_classes: int, key: Any, value: Any) -> tuple[Any, i
     if not isinstance(key, tuple) or len(key) != 3:
         raise ValueError(f"{what}: each key must be (indicator, category, class).")
     name, label, r = key
+    if name in sample.structure.numeric:
+        raise ValueError(f"{what} names a numeric indicator. Constrain its entries of params.")
     if name not in sample.categories:
         raise ValueError(f"{what} names no indicator.{suggestion(name, sample.categories)}")
     keys = [key_of(x) for x in sample.categories[name]]
@@ -127,7 +130,9 @@ def _require_possible(sample: Sample, tables: dict[Any, Array], n_classes: int) 
         known is not None and (known >= 0) & (known != classes)
     )
     hits = {}
-    for name, codes in zip(sample.categories, sample.codes, strict=True):
+    for name, codes in zip(
+        sample.categories, as_codes(sample.codes[~sample.is_numeric]), strict=True
+    ):
         if name in tables:
             hits[name] = (tables[name][:, codes] == 0) & (codes >= 0)
             ruled_out |= hits[name]
@@ -207,6 +212,16 @@ def _coef_factors(sample: Sample, n_classes: int, equations: list[_Equation]) ->
     return factors[:, :, :p]
 
 
+def _require_one_kind(sample: Sample, text: str, names: list[Name]) -> None:
+    """Refuse an equation whose parameters are not updated in one step."""
+    families = {name: sample.structure.families[name] for name in sample.structure.numeric}
+    if len({(families.get(x.item), x.kind == "variance") for x in names}) > 1:
+        raise UnsupportedError(
+            f"The constraint {text!r} ties parameters of different families, or a mean to a "
+            "variance, which is not available. Constrain each kind on its own."
+        )
+
+
 def constrained(sample: Sample, n_classes: int, constraints: Any, item_probs: Any) -> Sample:
     """Return the sample under the user's constraints."""
     names, of_items = sample.param_names(n_classes), sample.layout.measurement.names(n_classes)
@@ -224,6 +239,10 @@ def constrained(sample: Sample, n_classes: int, constraints: Any, item_probs: An
         )
     on_coefs = [x for x in equations if x.factors[:first].any()]
     on_items = [x for x in equations if x.factors[first:].any()]
+    for own in on_items:
+        _require_one_kind(
+            sample, own.text, [of_items[i] for i in np.flatnonzero(own.factors[first:])]
+        )
     concerned = {of_items[i].item for x in on_items for i in np.flatnonzero(x.factors[first:])}
     fixed = {name: table for name, table in tables.items() if not np.isnan(table).all()}
     texts = [f"P({a} = {b} | class {r}) = {x:g}" for (a, b, r), x in (item_probs or {}).items()]
@@ -234,7 +253,7 @@ def constrained(sample: Sample, n_classes: int, constraints: Any, item_probs: An
             for x in on_items
         ],
         fixed=fixed,
-        indicators=[name for name in sample.categories if name in concerned or name in fixed],
+        indicators=[name for name in sample.indicators if name in concerned or name in fixed],
         coef_factors=_coef_factors(sample, n_classes, on_coefs),
         coef_values=np.array([x.value for x in on_coefs]),
         order=np.arange(n_classes),

@@ -33,7 +33,9 @@ def _floats(column: pd.Series) -> Array:
     return np.where(values == SAS_ZERO, 0.0, values) if (values == SAS_ZERO).any() else values
 
 
-def as_numbers(column: pd.Series, what: str) -> Array:
+def as_numbers(
+    column: pd.Series, what: str, otherwise: str = "a formula makes dummies of categories"
+) -> Array:
     """Return floats, with NaN for missing. Text must spell numbers."""
     if _is_numeric(column):
         return _floats(column)
@@ -47,8 +49,7 @@ def as_numbers(column: pd.Series, what: str) -> Array:
     if bad:
         raise ValueError(
             f"{what} must be numeric, but has {listed(bad, 3)}. Convert it with pd.to_numeric "
-            "(read decimal commas with decimal=','), or list codes in missing_values; a formula "
-            "makes dummies of categories."
+            f"(read decimal commas with decimal=','), or list codes in missing_values; {otherwise}."
         )
     return np.array([*values, np.nan])[coded.codes]
 

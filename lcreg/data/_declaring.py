@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..common._checks import listed, one_of, suggestion, warn
+from ..common._arrays import Array
+from ..common._checks import UnsupportedError, listed, one_of, suggestion, warn
 from ._direct import CLASS, DirectEffect, DirectFormula
 from ._frames import header_key
 from ._labels import Coded, key_of
-from ._structure import Structure
+from ._numeric import mean_and_sd
+from ._structure import NUMERIC, Structure
 
-FAMILIES = ("nominal", "ordinal")
+FAMILIES = ("nominal", "ordinal", *NUMERIC)
+_VARIANCES = ("equal", "free")
 
 
 def indicator_named(name: Any, indicators: list[Any], what: str) -> Any:
@@ -73,6 +76,7 @@ class Declared:
     """The arguments as the user gave them, and where their formulas find other names."""
 
     families: Any = "nominal"
+    variances: Any = "equal"
     direct_effects: Any = None
     associations: Any = None
     environment: Mapping[str, Any] = field(default_factory=dict)
@@ -86,13 +90,28 @@ class Declared:
         named = _by_indicator(self.direct_effects or {}, indicators, "direct_effects")
         return DirectFormula.read(named, frame, self.environment)
 
-    def _families(self, indicators: list[Any]) -> dict[Any, str]:
+    def families_of(self, indicators: list[Any]) -> dict[Any, str]:
+        """Return those that are not nominal."""
         given = self.families
         if not isinstance(given, Mapping):
             given = dict.fromkeys(indicators, one_of("families", given, FAMILIES))
         named = _by_indicator(given, indicators, "families")
         named = {name: one_of(f"families[{name!r}]", x, FAMILIES) for name, x in named.items()}
         return {name: named[name] for name in indicators if named.get(name, "nominal") != "nominal"}
+
+    def _variances(self, indicators: list[Any], gaussian: list[Any]) -> dict[Any, str]:
+        given = self.variances
+        if not isinstance(given, Mapping):
+            if one_of("variances", given, _VARIANCES) == "free" and not gaussian:
+                warn("variances='free' has no effect: no indicator is 'gaussian' in families.")
+            return dict.fromkeys(gaussian, given)
+        named = _by_indicator(given, indicators, "variances")
+        if others := [name for name in named if name not in gaussian]:
+            raise ValueError(
+                f"variances names {listed(others)}, which is not 'gaussian' in families. Only "
+                "those have a variance of their own."
+            )
+        return {x: one_of(f"variances[{x!r}]", named.get(x, "equal"), _VARIANCES) for x in gaussian}
 
     def _associations(self, indicators: list[Any]) -> list[tuple[Any, Any, str]]:
         given = () if self.associations is None else self.associations
@@ -118,14 +137,23 @@ class Declared:
     def structure(
         self,
         columns: dict[Any, tuple[pd.Series, Coded]],
-        answers: dict[Any, Coded],
+        answers: dict[Any, Any],
         effects: list[DirectEffect],
+        weights: Array,
     ) -> Structure:
         """Check them against the `answers` of the rows used, and each indicator's whole column."""
-        families, pairs = self._families(list(answers)), self._associations(list(answers))
-        constant = [name for name, coded in answers.items() if len(coded.labels) == 1]
-        for name in families:
+        families, pairs = self.families_of(list(answers)), self._associations(list(answers))
+        numeric = [name for name in families if families[name] in NUMERIC]
+        constant = [x for x in answers if x not in numeric and len(answers[x].labels) == 1]
+        scales = {name: mean_and_sd(name, answers[name], weights) for name in numeric}
+        for name in (name for name in families if name not in numeric):
             _require_order(name, *columns[name], answers[name])
+        if paired := [name for name in numeric if any(name in own[:2] for own in pairs)]:
+            raise UnsupportedError(
+                f"associations is not available for the numeric indicator {listed(paired)}. Merge "
+                "the pair into one score, drop one of the two, or give both a direct effect of "
+                "what they share."
+            )
         involved = [
             *(x for own in effects for x in own.indicators),
             *(x for own in pairs for x in own[:2]),
@@ -135,4 +163,11 @@ class Declared:
                 f"Indicator {listed(idle)} is constant in the rows used, so it can have no direct "
                 "effect or association. Leave it out."
             )
-        return Structure({k: x for k, x in families.items() if k not in constant}, effects, pairs)
+        gaussian = [name for name in numeric if families[name] == "gaussian"]
+        return Structure(
+            {name: x for name, x in families.items() if name not in constant},
+            effects,
+            pairs,
+            variances=self._variances(list(answers), gaussian),
+            scales={name: scales[name] for name in gaussian},
+        )

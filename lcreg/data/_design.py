@@ -6,7 +6,7 @@ import importlib
 from collections import OrderedDict
 from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -63,6 +63,10 @@ class Design:
     codings: list[dict[str, Any]] = field(default_factory=list)
     namespace: dict[str, Any] = field(default_factory=dict)
     row_by_row: bool = True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own = (getattr(self, x.name) for x in fields(self))
+        return type(self), tuple(own)  # without patsy's objects, which refuse to be pickled
 
     @classmethod
     def of_columns(cls, columns: list[Any]) -> Design:

@@ -28,14 +28,20 @@ def _unquoted(text: str) -> str:
     return text[1:-1] if text[0] == "`" else text[2:-1].strip()[1:-1]
 
 
-def split(formula: Any) -> tuple[list[str], str]:
-    """Return the names on the left of the tilde, and the text on its right."""
+def sides(formula: Any) -> tuple[str, str]:
+    """Return the text on the left of the tilde, and on its right."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text such as '~ age', not a {type(formula).__name__}.")
     match = re.fullmatch(rf"((?:{_QUOTED}|[^~])*)~(.*)", formula, re.DOTALL)
     left, right = (match[1].strip(), match[2].strip()) if match else ("", formula.strip())
     if not right:
         raise ValueError(f"The formula {formula!r} has no right side. Use '~ 1' for no covariates.")
+    return left, right
+
+
+def split(formula: Any) -> tuple[list[str], str]:
+    """Return the names on the left, and the text on the right."""
+    left, right = sides(formula)
     separator = "+"
     if inner := re.fullmatch(r"cbind\s*\((.*)\)", left, re.DOTALL):
         left, separator = inner[1], ","

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..common._arrays import Array, distinct
 from ..common._checks import MAX_CATEGORIES, listed, warn
-from ._covariates import TICKS
+from ._covariates import TICKS, present
 from ._labels import Coded, code, factorize, numbers_among
 
 _MANY = 20
@@ -21,10 +21,15 @@ _COUNT_NAME = re.compile(
 _DUMMY_ROWS, _DUMMY_ITEMS = 5000, 1000  # enough to see that two answers exclude each other
 
 
+def _as_numeric(name: Any) -> str:
+    return f"For a score, pass families={{{name!r}: 'gaussian'}}; for a count, 'poisson'."
+
+
 def _too_many(name: Any, count: int) -> ValueError:
     return ValueError(
         f"Indicator {name!r} has {count:,} categories, above the limit of {MAX_CATEGORIES:,}: it "
-        "looks continuous or like an ID. Bin it with pd.cut or pd.qcut, or leave it out."
+        f"looks continuous or like an ID. {_as_numeric(name)} Else bin it with pd.cut or pd.qcut, "
+        "or leave it out."
     )
 
 
@@ -48,16 +53,17 @@ def _all_missing(name: Any) -> ValueError:
 
 
 def check_indicators(
-    answers: dict[Any, Coded], ticks: set[Any], groups: list[Array], index: pd.Index | None
+    every: dict[Any, Any], ticks: set[Any], groups: list[Array], index: pd.Index | None
 ) -> None:
-    """Check the indicators over the rows used.
+    """Check the indicators over the rows used. The numeric ones are arrays.
 
     `ticks` have blanks, and `groups` are the codes of covariates with few values. Without an
     `index`, the rows are patterns with frequency weights.
     """
-    for name in (name for name, coded in answers.items() if not coded.labels):
+    for name in (name for name, own in every.items() if not present(own).any()):
         raise _all_missing(name)
-    if all(len(coded.labels) == 1 for coded in answers.values()):
+    answers = {name: own for name, own in every.items() if isinstance(own, Coded)}
+    if sum(len(coded.labels) == 1 for coded in answers.values()) == len(every):
         raise ValueError(
             f"No indicator varies: {listed(answers)} each have a single answer, so they say "
             f"nothing about classes. {TICKS if ticks else 'Choose other indicators.'}"
@@ -133,8 +139,8 @@ def _check_indicator(name: Any, coded: Coded, has_blanks: bool) -> None:
     if not coded.declared and (count > _MANY or fractions > _MANY / 2):
         message = (
             f"Indicator {name!r} has {count:,} different values in {answers:,} answers: it looks "
-            "continuous or like an ID. Bin it with pd.cut or pd.qcut, leave it out, or confirm "
-            "that these are categories with .astype('category')."
+            f"continuous or like an ID. {_as_numeric(name)} Else bin it with pd.cut or pd.qcut, "
+            "leave it out, or confirm that these are categories with .astype('category')."
         )
         if count > _MANY and count > 0.9 * answers:
             raise ValueError(message)

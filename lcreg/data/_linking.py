@@ -1,7 +1,8 @@
-"""Matching a model's rows and labels with those of its measurement model."""
+"""Matching a model's rows and labels with those of its measurement model, or of another frame."""
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array, distinct
-from ..common._checks import UnsupportedError, listed
-from ._labels import Coded
+from ..common._checks import UnsupportedError, listed, warn
+from ..measurement._family import is_given
+from ._frames import as_frame
 from ._rebuilding import covariate_frame
 from ._sample import Sample
 from ._weights import read_design_columns
@@ -18,30 +20,23 @@ from ._weights import read_design_columns
 
 def on_categories_of(sample: Sample, first: Sample) -> Sample:
     """Code the sample's answers as the measurement model does, which may know more labels."""
-    if set(sample.categories) != set(first.categories):
-        odd = [
-            x
-            for x in [*sample.categories, *first.categories]
-            if (x in first.categories) != (x in sample.categories)
-        ]
+    both = [*sample.indicators, *first.indicators]
+    if odd := [x for x in both if (x in first.indicators) != (x in sample.indicators)]:
         raise ValueError(
             f"measurement must have the model's indicators, but only one has {listed(odd)}."
         )
-    if list(sample.categories.items()) == list(first.categories.items()):
+    _require_structure_of(sample, first)
+    if (sample.indicators, sample.categories) == (first.indicators, first.categories):
         return sample
-    own = dict(zip(sample.categories, sample.codes, strict=True))
-    codes = [
-        Coded(own[name], sample.categories[name], False).against(labels, f"Indicator {name!r}")
-        for name, labels in first.categories.items()
-    ]
-    return replace(sample, categories=first.categories, codes=np.array(codes, first.codes.dtype))
+    codes = sample.coded_as(sample.codes, first)
+    return replace(sample, indicators=first.indicators, categories=first.categories, codes=codes)
 
 
-def require_structure_of(sample: Sample, first: Sample) -> None:
+def _require_structure_of(sample: Sample, first: Sample) -> None:
     """Refuse a model that says something else of the answers than its measurement does."""
     mine, theirs = sample.structure.arguments, first.structure.arguments
     odd = [name for name in mine if mine[name] != theirs[name]]
-    if odd and (sample.structure or first.structure.effects):
+    if odd and (sample.structure or first.structure.effects or first.structure.numeric):
         raise ValueError(f"measurement and the model differ in {listed(odd)}. Give both the same.")
     if first.structure.constraints and first.structure.constraints.of_coefs:
         raise UnsupportedError(
@@ -77,3 +72,25 @@ def link_rows(sample: Sample, first: Sample, cov_kwds: Any) -> Array:
             "or on more."
         )
     return link
+
+
+def rows_in(sample: Sample, data: Any) -> tuple[pd.DataFrame, Array]:
+    """Return the user's frame, by default the model's, and where each row used is in it, or -1."""
+    if data is None:
+        if sample.rows.frame is None:
+            raise ValueError("A saved fit keeps only the columns that it uses. Pass data.")
+        return as_frame(sample.rows.frame, "data"), sample.rows.positions
+    frame = as_frame(data, "data")
+    found = sample.rows.align(pd.Series(np.arange(len(frame)), frame.index), "data", partial=True)
+    places, differ = found.fillna(-1).to_numpy(dtype=int), 0
+    with suppress(ValueError):  # it need not have the answers, nor code them alike
+        theirs, ours = sample.read_answers(frame.iloc[places]), sample.codes
+        unlike = ~np.isclose(theirs, ours, 1e-6, 0) & is_given(theirs) & is_given(ours)
+        differ = int((unlike.any(axis=0) & (places >= 0)).sum())
+    if differ:
+        warn(
+            f"In {differ:,} rows, data has other answers than the row of the fit with the same "
+            "index. If its index was reset or its rows were sorted, the wrong rows are paired: "
+            "give it the index of the model's frame."
+        )
+    return frame, places

@@ -105,8 +105,9 @@ def _suspects(values: Array | Coded, counts: Array | None) -> dict[Any, float]:
     """Return the values that look like codes, with their numbers of rows."""
     if not isinstance(values, Coded):
         seen = np.isfinite(values)
-        numbers, which = np.unique(values[seen], return_inverse=True)
-        sizes = np.bincount(which, None if counts is None else counts[seen])
+        numbers, sizes = np.unique(values[seen], return_counts=True)
+        if counts is not None and (counts != 1).any():
+            sizes = np.bincount(np.searchsorted(numbers, values[seen]), counts[seen])
         found: Any = _suspect_numbers(numbers, sizes) if len(numbers) else []
         return dict(zip(map(tidy, numbers[found]), sizes[found], strict=True))
     labels, keys = values.labels, [key_of(label) for label in values.labels]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,6 @@ from ..common._checks import listed
 from ..measurement._nominal import Items
 from ..membership.groups._classes import GroupClasses
 from ..membership.groups._effects import Effects
-
-
-def class_index(n_classes: int) -> pd.Index:
-    return pd.Index(np.arange(1, n_classes + 1), name="class")
 
 
 def category_index(categories: dict[Any, list[Any]]) -> pd.MultiIndex:
@@ -58,6 +55,8 @@ def read_coefs(coefs: Any, names: list[str], n_classes: int) -> Array:
 
 def read_item_probs(table: Any, categories: dict[Any, list[Any]], n_classes: int) -> Array:
     """Return the item probabilities, (R, C). Sums may be off by the rounding of a printed table."""
+    if table is None and not categories:
+        return np.zeros((n_classes, 0))
     probs = _by_class(table, "item_probs", category_index(categories), n_classes)
     items = Items([len(labels) for labels in categories.values()])
     bad = ((probs < 0) | (np.abs(items.totals(probs) - 1) > 0.021)).any(axis=0)
@@ -67,6 +66,36 @@ def read_item_probs(table: Any, categories: dict[Any, list[Any]], n_classes: int
             f"item_probs of {listed(names)} must be at least 0 and sum to 1 in each class."
         )
     return items.normalize(probs)
+
+
+def indicator_index(names: Iterable[Any]) -> pd.Index:
+    return pd.Index(list(names), name="indicator", tupleize_cols=False)
+
+
+def read_moments(
+    means: Any, variances: Any, families: dict[Any, str], n_classes: int
+) -> dict[Any, Array]:
+    """Return each numeric indicator's means and variances, (2, R, 1)."""
+    if not families:
+        if np.size(means) * (means is not None) or np.size(variances) * (variances is not None):
+            raise ValueError("item_means and item_variances are for numeric indicators only.")
+        return {}
+    index, is_count = indicator_index(families), np.array(list(families.values())) == "poisson"
+    both = np.array([_by_class(means, "item_means", index, n_classes)] * 2)
+    if not is_count.all():
+        if np.ndim(variances) == 2 and len(variances) == len(index):
+            both[1] = _by_class(variances, "item_variances", index, n_classes)
+        else:
+            both[1][:, ~is_count] = _by_class(
+                variances, "item_variances", index[~is_count], n_classes
+            )
+    bad = np.where(is_count, both[0] < 0, both[1] <= 0).any(axis=0)
+    if bad.any():
+        raise ValueError(
+            f"item_variances must be above 0, and a count's item_means at least 0, unlike those of "
+            f"{listed(index[bad])}."
+        )
+    return {name: both[:, :, j, None] for j, name in enumerate(families)}
 
 
 def _shaped(values: Any, what: str, shape: tuple[int, ...]) -> Array:

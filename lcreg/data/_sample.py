@@ -15,30 +15,47 @@ from ..common._checks import UnavailableError, UnsupportedError, listed
 from ..estimation._mixture import Mixture
 from ..estimation._options import Options
 from ..estimation.two_level._mixture import TwoLevel
-from ..measurement._family import Family
+from ..measurement._family import Family, as_codes, is_given
 from ..measurement._nominal import Items
 from ..membership._logit import Logit
 from ..membership.groups._logit import GroupedLogit
+from ._class_names import class_index
 from ._constraints import Constraints
 from ._design import Design
 from ._frames import Rows, column_of, find_header
 from ._groups import Groups
 from ._known import Known
-from ._labels import code
+from ._labels import Coded, code
 from ._missing_codes import MissingValues
+from ._numeric import check_values, read_numbers
 from ._structure import Structure
 from ._weights import Clusters, Weights, read_clusters
 
 DEFAULT_NAME = "latent class"
 
 
+def stacked(answers: list[Array], n_rows: int, dtype: Any) -> Array:
+    """Join codes and numbers as (J, n). Beside numbers, a missing code is NaN too."""
+    out = np.empty((len(answers), n_rows), dtype)
+    for row, own in zip(out, answers, strict=True):
+        row[:] = own
+        if out.dtype.kind != own.dtype.kind:
+            row[own < 0] = np.nan
+    return out
+
+
 @dataclass(frozen=True)
 class Sample:
-    """Coded answers (J, n), design (n, P) and weights, with all their labels."""
+    """Coded answers (J, n), design (n, P) and weights, with all their labels.
+
+    The `codes` are integers or, if any indicator is numeric, floats. Only the others have
+    `categories`.
+    """
 
     name: str
     formula: str | None
     missing: str
+    indicators: list[Any]
     categories: dict[Any, list[Any]]
     design: Design
     dropped: dict[str, float]
@@ -54,6 +71,15 @@ class Sample:
     known: Known | None = None
     groups: Groups | None = None
     structure: Structure = field(default_factory=Structure)
+    class_names: list[str] | None = None  # like constraints, they are a fit's, and not its model's
+
+    def classes(self, n_classes: int) -> pd.Index:
+        """Return the labels of the classes."""
+        return class_index(n_classes, self.class_names)
+
+    def named(self, names: list[str] | None) -> Sample:
+        """Return the sample with other names for its classes, or none."""
+        return self if names == self.class_names else replace(self, class_names=names)
 
     @cached_property
     def z(self) -> Array:
@@ -63,11 +89,34 @@ class Sample:
     def answers(self, codes: Array, z: Array, weights: Array | None = None) -> Family:
         """Return the model of any rows' answers."""
         weights = np.ones(codes.shape[1]) if weights is None else weights
-        return self.structure.family(self.categories, codes, z, weights)
+        return self.structure.family(self.indicators, self.categories, codes, z, weights)
+
+    def answers_at(self, z: Array) -> Family:
+        """Return it for rows with these covariates, whose answers do not matter."""
+        return self.answers(np.zeros((len(self.indicators), z.shape[1]), self.codes.dtype), z)
+
+    @property
+    def answered(self) -> Array:
+        """Mark the answers (J, n) that are not missing."""
+        return is_given(self.codes)
+
+    @cached_property
+    def is_numeric(self) -> Array:
+        """Mark the indicators that are."""
+        return np.array([name not in self.categories for name in self.indicators], dtype=bool)
 
     @cached_property
     def items(self) -> Items:
-        return Items([len(labels) for labels in self.categories.values()])
+        """The indicators' cells: one for each category, and one for a number."""
+        return Items([len(self.categories.get(name, [0])) for name in self.indicators])
+
+    @cached_property
+    def kinds(self) -> Array:
+        """Say of each column of the family's reported table: "prob", "mean" or "variance"."""
+        columns = self.layout.measurement.columns
+        return np.array(
+            [label if self.is_numeric[j] else "prob" for j, label in columns], dtype=str
+        )
 
     def _constrained(self, logit: Logit) -> Logit:
         constraints = self.structure.constraints
@@ -145,8 +194,15 @@ class Sample:
             )
 
     def require_indicators(self, what: str) -> None:
-        if not self.categories:
+        if not self.indicators:
             raise ValueError(f"{what} is about the indicators, and this model has none.")
+
+    def require_categorical(self, what: str, why: str) -> None:
+        """Refuse a method that needs all indicators to have categories."""
+        if numeric := self.structure.numeric:
+            raise UnsupportedError(
+                f"{what} is not available with numeric indicators ({listed(numeric)}){why}"
+            )
 
     def require_single_level(self, what: str, remedy: str) -> None:
         """Refuse a method that takes the rows for independent."""
@@ -183,6 +239,7 @@ class Sample:
     def reordered(self, order: Array) -> Sample:
         """Return the sample after the classes are put in another order."""
         sample = self if self.known is None else replace(self, known=self.known.reordered(order))
+        sample = sample.named(self.class_names and [self.class_names[r] for r in order])
         constraints = self.structure.constraints
         return sample.under(constraints.reordered(order)) if constraints else sample
 
@@ -256,8 +313,23 @@ class Sample:
     def read_answers(self, frame: pd.DataFrame) -> Array:
         """Code new rows' answers, (J, n)."""
         coded = []
-        for name, labels in self.categories.items():
+        for name in self.indicators:
             what = f"Indicator {name!r}"
             column = self.missing_values.blank(column_of(frame, name, "Indicator"), name, what)
-            coded.append(code(column, what).against(labels, what))
-        return np.array(coded, dtype=self.codes.dtype).reshape(len(coded), len(frame))
+            if name in self.categories:
+                coded.append(code(column, what).against(self.categories[name], what))
+            else:
+                coded.append(read_numbers(name, column, self.structure.families[name]))
+                check_values(name, coded[-1], self.structure.families[name])
+        return stacked(coded, len(frame), self.codes.dtype)
+
+    def coded_as(self, codes: Array, other: Sample) -> Array:
+        """Code answers (J, n) as another sample does, which has these indicators in any order."""
+        own, coded = dict(zip(self.indicators, codes, strict=True)), []
+        for name in other.indicators:
+            if name in self.categories:
+                mine = Coded(as_codes(own[name]), self.categories[name], False)
+                coded.append(mine.against(other.categories[name], f"Indicator {name!r}"))
+            else:
+                coded.append(own[name])
+        return stacked(coded, codes.shape[1], other.codes.dtype)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,21 @@ from scipy import linalg
 
 from ..common._arrays import Array
 from ..common._checks import listed
-from ..measurement._family import Family
+from ..measurement._family import Family, as_codes, is_given
 from ..measurement._nominal import Nominal
 from ..measurement._product import Product
-from ..measurement.loglinear._block import MAX_CELLS, MAX_FUNCTIONS, Term, joined
 from ..measurement.loglinear._family import LogLinear, parameter_name
-from ..measurement.loglinear._ties import Layout, Limits
+from ..measurement.numeric._family import Numeric
+from ..measurement.numeric._gaussian import Gaussian
+from ..measurement.numeric._poisson import Poisson
+from ..measurement.tied._block import MAX_CELLS, MAX_FUNCTIONS, Term, joined
+from ..measurement.tied._ties import Layout, Limits
 from ._constraints import Constraints
 from ._direct import CLASS, DirectEffect
 
 Categories = dict[Any, list[Any]]
+
+NUMERIC = "gaussian", "poisson"
 
 _SHARING = {"shared": ["shared"], "each": ["each"], "both": ["shared", "contrast"]}
 
@@ -35,6 +40,8 @@ class Structure:
     effects: list[DirectEffect] = field(default_factory=list)
     associations: list[tuple[Any, Any, str]] = field(default_factory=list)
     constraints: Constraints | None = None
+    variances: dict[Any, str] = field(default_factory=dict)  # of the Gaussian ones: equal or free
+    scales: dict[Any, tuple[float, float]] = field(default_factory=dict)  # their means and SDs
 
     def __bool__(self) -> bool:
         return bool(self.families or self.effects or self.associations or self.constraints)
@@ -44,9 +51,17 @@ class Structure:
         """The columns that have direct effects."""
         return list(dict.fromkeys(x for effect in self.effects for x in effect.design.variables))
 
+    def of_family(self, *families: str) -> list[Any]:
+        """List the indicators of some families, in the model's order."""
+        return [name for name, own in self.families.items() if own in families]
+
+    @property
+    def numeric(self) -> list[Any]:
+        return self.of_family(*NUMERIC)
+
     @property
     def indicators(self) -> set[Any]:
-        """Those that are ordinal, or have direct effects or associations."""
+        """Those that are not nominal, or have direct effects or associations."""
         paired = (name for a, b, _ in self.associations for name in (a, b))
         return {*self.families, *paired, *(x for effect in self.effects for x in effect.indicators)}
 
@@ -58,8 +73,10 @@ class Structure:
             for name in effect.indicators:
                 formulas.setdefault(name, []).append(effect.formula)
         pairs = [(a, b, *[CLASS] * (own != "shared")) for a, b, own in self.associations]
+        kinds = set(self.variances.values())
         return {
             "families": dict(self.families) or "nominal",
+            "variances": dict(self.variances) if len(kinds) > 1 else (*kinds, "equal")[0],
             "direct_effects": {name: " + ".join(x) for name, x in formulas.items()} or None,
             "associations": pairs or None,
         }
@@ -69,9 +86,9 @@ class Structure:
         pairs = zip(self.effects, exogs, strict=True)
         return np.vstack([np.ones(n_rows), *(effect.whitened(x) for effect, x in pairs)])
 
-    def unasked(self, categories: Categories, codes: Array) -> Iterator[str]:
+    def unasked(self, indicators: list[Any], codes: Array) -> Iterator[str]:
         """Say which direct effects and associations the gaps in the answers (J, n) hide."""
-        answered = dict(zip(categories, codes >= 0, strict=True)) if self else {}
+        answered = dict(zip(indicators, is_given(codes), strict=True)) if self else {}
         for effect in self.effects:
             z = np.vstack([np.ones(len(effect.exog)), effect.whitened(effect.exog)])
             grams = {name: (z * answered[name]) @ z.T / z.shape[1] for name in effect.indicators}
@@ -98,18 +115,21 @@ class Structure:
         return mixing
 
     def _terms(self, names: list[Any]) -> list[Term]:
-        """List the terms of the indicators that are not plainly nominal."""
+        """List the terms of some indicators, all categorical or all of one numeric family."""
         place, terms = {name: j for j, name in enumerate(names)}, []
-        scored = [self.families.get(name) == "ordinal" for name in names]
-        for j in range(len(names)):
-            if scored[j]:
+        scored = [name in self.families for name in names]
+        for j, name in enumerate(names):
+            if self.families.get(name) == "ordinal":
                 terms += [
                     Term("ordinal", (j,), (x,), "contrast" if x else "shared")
                     for x in (False, True)
                 ]
             else:
-                terms.append(Term("item", (j,), (False,), "each"))
-        for a, b, own in self.associations:
+                terms.append(Term("item", (j,), (scored[j],), "each"))
+            if name in self.variances:
+                sharing = "each" if self.variances[name] == "free" else "shared"
+                terms.append(Term("variance", (len(names) + j,), (True,), sharing))
+        for a, b, own in (x for x in self.associations if x[0] in place):
             pair = place[a], place[b]
             terms += [
                 Term("association", pair, (scored[pair[0]], scored[pair[1]]), x)
@@ -117,7 +137,7 @@ class Structure:
             ]
         constant, column = list(terms), 0
         for effect in self.effects:
-            items = [place[name] for name in effect.indicators]
+            items = [place[name] for name in effect.indicators if name in place]
             for own in effect.sharing:
                 column += 1
                 if effect.whole:
@@ -145,46 +165,73 @@ class Structure:
             return False
         return True
 
-    def family(self, categories: Categories, y: Array, z: Array, weights: Array) -> Family:
-        """Return the model of the answers (J, n), for rows with these `whitened` covariates."""
-        names, constraints = list(categories), self.constraints
-        own = self.indicators | set(constraints.indicators if constraints else ())
-        if not own:
-            return Nominal.of(categories, y, weights)
-        special, members = np.array([name in own for name in names]), list[Family]()
-        if not special.all():
-            plain = {name: x for name, x in categories.items() if name not in own}
-            members.append(Nominal.of(plain, y[~special], weights))
-        chosen = {name: x for name, x in categories.items() if name in own}
-        covariates = ["", *(name for effect in self.effects for name in effect.design.names[1:])]
-        layout = self._layout(chosen, covariates)
-        members.append(
-            LogLinear.of(
-                chosen,
-                layout,
-                y[special],
-                z,
-                weights=weights,
-                covariates=covariates,
-                n_indicators=len(names),
-            )
-        )
-        return Product(indicators=names, y=y, weights=weights, members=members)
+    @property
+    def _covariates(self) -> list[str]:
+        return ["", *(name for effect in self.effects for name in effect.design.names[1:])]
 
-    def _layout(self, categories: Categories, covariates: list[str]) -> Layout:
+    def _unanchored(self, n_indicators: int) -> list[int]:
+        """List the rows of z with class-specific effects, unless the others hold the classes."""
+        sharing = [(effect, own) for effect in self.effects for own in effect.sharing]
+        found = {q: effect for q, (effect, own) in enumerate(sharing, 1) if own != "shared"}
+        reached = {name for effect in found.values() for name in effect.indicators}
+        return list(found) if len(reached) > n_indicators / 3 else []
+
+    def family(
+        self, indicators: list[Any], categories: Categories, y: Array, z: Array, weights: Array
+    ) -> Family:
+        """Return the model of the answers (J, n), for rows with these `whitened` covariates."""
+        if not (
+            own := self.indicators | set(self.constraints.indicators if self.constraints else ())
+        ):
+            return Nominal.of(categories, y, weights)
+
+        def answers(names: Container[Any]) -> Array:
+            chosen = np.array([name in names for name in indicators])
+            return y if chosen.all() else y[chosen]
+
+        members, unanchored = list[Family](), self._unanchored(len(indicators))
+        tied: dict[str, Any] = {
+            "z": z,
+            "weights": weights,
+            "covariates": self._covariates,
+            "unanchored": unanchored,
+        }
+        if plain := {name: x for name, x in categories.items() if name not in own}:
+            members.append(Nominal.of(plain, as_codes(answers(plain)), weights))
+        if special := {name: x for name, x in categories.items() if name in own}:
+            codes = as_codes(answers(special))
+            members.append(LogLinear.of(special, self._layout(special), codes, **tied))
+        for family in NUMERIC:
+            if names := self.of_family(family):
+                members.append(self._numeric(family, names, y=answers(names), **tied))
+        return Product(indicators=indicators, y=y, weights=weights, members=members)
+
+    def _numeric(self, family: str, names: list[Any], **others: Any) -> Numeric:
+        member: Callable[..., Numeric] = Poisson
+        terms = self._terms(names)
+        # A number enters its predictor as the score of a binary item would.
+        layout = Layout([2] * len({term.items for term in terms}), terms, self._mixing, None)
+        if family == "gaussian":
+            centres, scales = np.array([self.scales[name] for name in names]).T
+            member = partial(Gaussian, centres=centres, scales=scales)
+        free, constraints = member(indicators=names, layout=layout, **others), self.constraints
+        return free.constrained(constraints.order, constraints.of_items) if constraints else free
+
+    def _layout(self, categories: Categories) -> Layout:
         names, sizes = list(categories), [len(labels) for labels in categories.values()]
         terms = self._terms(names)
         _require_small(names, sizes, terms)
         layout, constraints = Layout(sizes, terms, self._mixing, None), self.constraints
-        if constraints is None or not constraints.indicators:
+        if constraints is None or set(constraints.indicators).isdisjoint(names):
             return layout
         known = {
-            parameter_name(x, names, list(categories.values()), covariates).text: x
+            parameter_name(x, names, list(categories.values()), self._covariates).text: x
             for x in layout.parameters(len(constraints.order))
         }
         equations = [
             ({known[name]: x for name, x in own.items()}, value)
             for own, value in constraints.of_items
+            if own.keys() <= known.keys()
         ]
         fixed = {names.index(name): probs for name, probs in constraints.fixed.items()}
         return Layout(sizes, terms, self._mixing, Limits(constraints.order, equations, fixed))

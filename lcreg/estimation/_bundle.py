@@ -59,6 +59,9 @@ class Bundle(Mixture):
         """Return the model for some of a stack's runs."""
         return Bundle(self, self._samples, self._owner[runs])
 
+    def of_run(self, run: Any) -> Mixture:
+        return self._samples[self._owner[run]]
+
 
 def bundled(seeds: Array, rows: int, n_starts: int, start: Params) -> list[Array]:
     """Cut the samples' seeds into bundles, given a sample's rows and what its starts are like."""

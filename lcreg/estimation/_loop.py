@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ..common._arrays import Array
 from ..common._parallel import checkpoint, watcher
+from ._collapse import spikes
 from ._em import Published, Stepper
 from ._extrapolation import Extrapolated
 from ._hybrid import Hybrid
@@ -27,6 +29,7 @@ def ever_fell(history: Array) -> bool:
 def rounding_error(mixture: Mixture, params: Params, value: float, dtype: type = float) -> float:
     """Bound the rounding error of the objective, whose terms grow with the coefficients."""
     terms = abs(value) + mixture.total * np.abs(params.beta).max()
+    terms += mixture.measurement.magnitude(params.pi) / 10  # which seldom err all one way
     return max(_LEAST_FALL, (1e-6 if dtype is np.float32 else 1e-14) * terms)
 
 
@@ -46,11 +49,18 @@ class Run:
     origin: str = "random"
     steps: Counter[str] = field(default_factory=Counter)  # the iterations, by kind
     rounding: float = _LEAST_FALL  # how far the last value may be off
+    collapsed: tuple[Any, ...] = ()  # the indicators in which a class has shrunk to a spike
 
     @property
     def value(self) -> float:
-        """The last objective, or minus infinity if the run failed."""
-        return float(self.history[-1]) if np.isfinite(self.history[-1]) else -np.inf
+        """The last objective, or minus infinity if the run failed or collapsed."""
+        good = np.isfinite(self.history[-1]) and not self.collapsed
+        return float(self.history[-1]) if good else -np.inf
+
+    @property
+    def failure(self) -> str:
+        """Why it has not converged, in a few words."""
+        return "a collapsed variance" if self.collapsed else "no convergence"
 
     @property
     def iterations(self) -> int:
@@ -59,7 +69,7 @@ class Run:
     @property
     def fell(self) -> bool:
         """Whether the objective ever fell by more than rounding explains."""
-        return ever_fell(self.history)
+        return not self.collapsed and ever_fell(self.history)
 
     def then(self, later: Run) -> Run:
         """Join a run that began where this one ended, whose first value is the more precise."""
@@ -67,7 +77,22 @@ class Run:
         if not ever_fell(earlier[-2:]):
             earlier = np.delete(earlier, -2)
         history, steps = np.concatenate([earlier, later.history[1:]]), self.steps + later.steps
-        return Run(later.params, history, later.converged, self.origin, steps, later.rounding)
+        return replace(later, history=history, origin=self.origin, steps=steps)
+
+
+def screened(mixture: Mixture, run: Run, floor: float = 0) -> Run:
+    """Mark a run that has collapsed."""
+    names = spikes(mixture, run.params, floor) if mixture.measurement.can_collapse else ()
+    return replace(run, converged=False, collapsed=names) if names else run
+
+
+def _on_floor(stepper: Stepper) -> Array:
+    """Mark the runs that have collapsed as far as they can."""
+    mixture, stack = stepper.mixture, stepper.state.params
+    marked = np.array(mixture.measurement.collapsed(stack.pi, stepper.floor).any(axis=0))
+    for s in np.flatnonzero(marked):
+        marked[s] = bool(spikes(mixture.of_run(s), stack.take(s), stepper.floor, ended=False))
+    return marked
 
 
 def _stepper(
@@ -87,7 +112,7 @@ def iterate(
     dtype: type = float,
     used: Array | None = None,
 ) -> list[Run]:
-    """Iterate a stack until each run converges, fails or has done `maxiter` iterations.
+    """Iterate a stack until each run converges, fails, collapses or has done `maxiter` iterations.
 
     `used` counts the iterations that each run has spent already.
     """
@@ -99,22 +124,25 @@ def iterate(
     with np.errstate(all="ignore"):  # a run that overflows is recorded as failed
         stepper = _stepper(mixture, options, stack, dtype, fresh=allowed == options.maxiter)
         counts = np.zeros((n_runs, len(stepper.kinds)), dtype=int)
-        iteration, report = 0, watcher()
+        iteration, report, can_collapse = 0, watcher(), mixture.measurement.can_collapse
         while True:
             if iteration == len(history):
                 history = np.concatenate([history, np.empty(history.shape)])
             history[iteration, active] = objective = stepper.state.objective
             done = converged | ~np.isfinite(objective) | (allowed[active] <= iteration)
+            if can_collapse and iteration:
+                done |= _on_floor(stepper)
             if np.count_nonzero(done):
                 for i, s in zip(np.flatnonzero(done), active[done], strict=True):
                     params = stepper.state.params.take(i).copy()
-                    runs[s] = Run(
+                    run = Run(
                         params,
                         history[: iteration + 1, s].copy(),
                         bool(converged[i]),
                         steps=Counter(dict(zip(stepper.kinds, counts[s].tolist(), strict=True))),
                         rounding=rounding_error(mixture, params, objective[i], dtype),
                     )
+                    runs[s] = screened(mixture.of_run(s), run, stepper.floor)
                 if len(runs) == n_runs:
                     return [runs[s] for s in range(n_runs)]
                 going = np.flatnonzero(~done)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..common._parallel import spread
 from ._derivatives import gradient_at
-from ._loop import Run, iterate_one
+from ._loop import Run, iterate_one, screened
 from ._mixture import Mixture
 from ._optimizers import optimize
 from ._options import OPTIMIZERS, Options
@@ -37,7 +37,8 @@ def maximize(
             rough = Options(n_starts=options.n_starts, tol=LOOSE_TOL)
             found = search(mixture, rough, n_classes, rng, FULL, given)
             chosen = found.runs if options.n_starts else [found.best]
-        return Search(spread(optimize, [(mixture, options, run) for run in chosen], "light"))
+        runs = spread(optimize, [(mixture, options, x) for x in chosen if not x.collapsed], "light")
+        return Search([*(screened(mixture, x) for x in runs), *(x for x in chosen if x.collapsed)])
     if start is None:
         return polished(mixture, options, search(mixture, options, n_classes, rng, FULL, given))
     run = iterate_one(mixture, options, start)
@@ -68,4 +69,6 @@ def polished(mixture: Mixture, options: Options, found: Search) -> Search:
     cut_short = not best.converged and options.maxiter < Options.maxiter
     if not options.accelerate or cut_short or best.value == -np.inf:
         return found
-    return found.replacing(best, polish(mixture, options, best))
+    run = polish(mixture, options, best)
+    found = found.replacing(best, run)
+    return polished(mixture, options, found) if run.collapsed else found

@@ -118,7 +118,7 @@ class Mixture:
         pi = self.measurement.generic(rng.normal(size=(n_classes, self.measurement.width)))
         return Params(logit.allowed(beta), pi)
 
-    def _is_symmetric(self, order: Array) -> bool:
+    def is_symmetric(self, order: Array) -> bool:
         """Say whether the constraints mean the same with the classes in this order."""
         params, family = self.generic(len(order)), self.measurement
         moved = self.relabelled(params, order)
@@ -128,13 +128,13 @@ class Mixture:
     def _ordered(self, params: Params, cost: Array) -> Params:
         """Put the classes in the order of least `cost` (places, classes) that constraints allow."""
         order = linear_sum_assignment(cost)[1]
-        if self.names_classes and not self._is_symmetric(order):
+        if self.names_classes and not self.is_symmetric(order):
             order = places = np.arange(len(cost))
             for a, b in [*combinations(places, 2)] * len(places):
                 swapped = order.copy()
                 swapped[[a, b]] = order[[b, a]]
                 if cost[places, swapped].sum() < cost[places, order].sum():
-                    order = swapped if self._is_symmetric(swapped) else order
+                    order = swapped if self.is_symmetric(swapped) else order
         return self.relabelled(params, order)
 
     # Other rows
@@ -167,8 +167,10 @@ class Mixture:
         return self._on(rows, membership, self.measurement.take(rows, weights[rows]))
 
     def subsample(self, size: int, rng: np.random.Generator) -> Mixture:
-        """Draw about so many rows at random."""
-        return self.reweighted(rng.multinomial(size, self.weights / self.total).astype(float))
+        """Draw about so many rows at random. An outlier, which moves the modes, gets its share."""
+        shares = self.weights / self.total
+        drawn = rng.multinomial(size, shares)
+        return self.reweighted(np.where(self.measurement.outlying, size * shares, drawn))
 
     def coarse(self) -> Mixture:
         """Return a like model that is quicker to search, or this one."""
@@ -367,6 +369,10 @@ class Mixture:
 
     def for_runs(self, runs: Array) -> Mixture:
         """Return the model for some of a stack's runs."""
+        return self
+
+    def of_run(self, run: Any) -> Mixture:
+        """Return that of one run, which any method can read."""
         return self
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections import Counter
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ._derivatives import Gradient, gradient_at, information
 from ._loop import Run
 from ._mixture import Mixture
 from ._options import OPTIMIZERS, Options
+from ._params import Params
 
 _SMALL_SCORE = 0.01  # in standard errors; they stop by their own rules, short of a polished run
 # SciPy's line searches swap the process's warning filters, which two threads would leave swapped.
@@ -28,10 +28,23 @@ class _Objective(LikelihoodModel):
 
     def __init__(self, mixture: Mixture, n_classes: int) -> None:
         self._mixture, self._at = mixture, mixture.coordinates(n_classes)
-        self.unpack = partial(mixture.unpack, n_classes=n_classes)
-        self._to_flat = partial(mixture.to_flat, n_classes=n_classes)
+        # Numeric indicators' entries are in the user's units, which are taken out here.
+        self._n_classes, family = n_classes, mixture.measurement
+        self._units, self._origin = np.pad(
+            family.flat_units(n_classes), ((0, 0), (self._at.n_coefs, 0))
+        )
+        self._units[: self._at.n_coefs] = 1
         self._last: tuple[Array, Gradient] | None = None
         super().__init__(mixture.weights)  # the base class only counts the rows
+
+    def pack(self, params: Params) -> Array:
+        return (self._mixture.pack(params) - self._origin) / self._units
+
+    def unpack(self, flat: Array) -> Params:
+        return self._mixture.unpack(flat * self._units + self._origin, self._n_classes)
+
+    def _to_flat(self, derivative: Array) -> Array:
+        return (self._mixture.to_flat(derivative, self._n_classes).T * self._units).T
 
     def gradient(self, flat: Array) -> Gradient:
         checkpoint()
@@ -53,7 +66,7 @@ class _Objective(LikelihoodModel):
 def optimize(mixture: Mixture, options: Options, start: Run) -> Run:
     """Run an optimizer from where `start` ended. The score says whether it converged."""
     name, objective = options.method, _Objective(mixture, start.params.n_classes)
-    flat = mixture.pack(start.params)
+    flat = objective.pack(start.params)
     history = [objective.loglike(flat)]
     keywords: dict[str, Any] = dict.fromkeys(OPTIMIZERS[name], options.tol)
     if name == "lbfgs":

@@ -14,7 +14,7 @@ from ..common._parallel import checkpoint, watcher
 from ..membership._separation import drawn_in
 from ._boundary import movable, released
 from ._derivatives import Gradient, gradient_at, information
-from ._loop import Run, iterate_one, levelled, rounding_error
+from ._loop import Run, iterate_one, levelled, rounding_error, screened
 from ._mixture import Mixture
 from ._options import Options
 from ._params import Coordinates, Params
@@ -76,7 +76,10 @@ def _newton(mixture: Mixture, params: Params) -> tuple[Run, Gradient]:
             matrix = space.reduce_both(_curvature(mixture, params, at, gradient, dtype))
             damping = max(damping / 30, 0.01 * score / np.sqrt(mixture.total), 1e-14)
         last_score, moving = score, at.of(free)
-        rounding = 1e-14 * abs(gradient.objective) + 1e-13
+        rounding = (
+            1e-14 * (abs(gradient.objective) + mixture.measurement.magnitude(params.pi) / 10)
+            + 1e-13
+        )
         while damping < 1e3:
             factor, damping = _damped_cholesky(matrix, damping)
             step = linalg.cho_solve(factor, space.reduce(gradient.standardized(at) * moving))
@@ -107,7 +110,7 @@ def _to_zero_score(mixture: Mixture, options: Options, run: Run) -> tuple[Run, G
     elif mixture.n_params(run.params.n_classes) > _MAX_NEWTON_PARAMS:
         run = run.then(iterate_one(mixture, replace(options, tol=1e-12), run.params))
     later, gradient = _newton(mixture, run.params)
-    return run.then(later), gradient
+    return screened(mixture, run.then(later)), gradient
 
 
 def release_coefs(mixture: Mixture, options: Options, run: Run) -> Run | None:
@@ -139,6 +142,8 @@ def polish(mixture: Mixture, options: Options, run: Run) -> Run:
     """
     run, gradient = _to_zero_score(mixture, options, run)
     for _ in range(_MAX_RELEASES):
+        if run.collapsed:
+            break
         params = mixture.aligned(run.params)
         if params is not run.params and gradient_at(mixture, params).objective > run.value:
             later = iterate_one(mixture, options, params)

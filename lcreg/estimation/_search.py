@@ -5,11 +5,13 @@ The counts are the least with which tests/benchmarks/search.py finds its maxima.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..common._checks import listed
 from ..membership._separation import drawn_in
 from ._labelling import other_labellings
 from ._loop import Run, iterate_one
@@ -41,6 +43,7 @@ class Effort:
     kinds: tuple[str, ...] = MOVES
     fresh: int = 8  # random starts in each round, lest the moves stay in one region
     rounds: int = 30  # only bounds the time: a search ends when rounds stop gaining
+    retries: int = 4  # rounds of random starts, while all have collapsed
     long_rounds: int = 5  # on all rows of a long table, where each is dear
     subsample_rows: int = 20_000  # enough to show a class of 1%
     rows_a_param: int = 50  # which a subsample needs, lest its modes be its own
@@ -70,10 +73,27 @@ class Search:
     subsample_starts: int = 0
     subsample_hits: int = 0
     scatter: float = 0.0  # how far the best fifth of the random starts reach below the best
+    subsample_collapsed: int = 0
 
     @property
     def best(self) -> Run:
         return max(self.runs, key=lambda run: run.value)
+
+    @property
+    def n_collapsed(self) -> int:
+        return self.subsample_collapsed + sum(bool(run.collapsed) for run in self.runs)
+
+    def refuse_collapse(self) -> None:
+        """If collapses are why no run is left, name the indicators and the remedy."""
+        if counts := Counter(name for run in self.runs for name in run.collapsed):
+            raise ValueError(
+                "Every start collapsed: a class shrank onto a few equal or nearly equal values of "
+                f"{listed(name for name, _ in counts.most_common())}, where its variance falls to "
+                "0 and the likelihood has no maximum. Look for outliers, missing-value codes and "
+                "an indicator that one class hardly answers; "
+                "use variances='equal' or fewer classes; make an indicator with few values "
+                "'ordinal' in families; or keep the variances off 0 with smoothing=1."
+            )
 
     def adding(self, runs: list[Run]) -> Search:
         return replace(self, runs=self.runs + runs)
@@ -161,6 +181,10 @@ def _adaptive(
     mixture: Mixture, options: Options, first: list[Start], rng: np.random.Generator, effort: Effort
 ) -> list[Run]:
     runs, n_classes = _run(mixture, options, first, [], effort), first[0][1].n_classes
+    for _ in range(effort.retries):
+        if not all(run.collapsed for run in runs):
+            break
+        runs += _run(mixture, options, _random(mixture, n_classes, FIRST_STARTS, rng), [], effort)
     idle, runs = 0, _relabelled(mixture, options, runs, rng, effort)
     for _ in range(effort.rounds):
         best = max(run.value for run in runs)
@@ -213,7 +237,7 @@ def _from_subsample(
     hits, starts = _hits(trial)
     easy = hits >= _FAIR * starts
     modes = modes_of(trial, 2 if easy else 4)
-    modes = [run for run in modes if run.value > modes[0].value - _SAMPLING_MARGIN]
+    modes = [run for run in modes if run.value >= modes[0].value - _SAMPLING_MARGIN]
     carried = [("subsample", x) for x in _carried_over(mixture, small, modes)]
     given = [start for start in first if start[0] != "random"][:1]
     rare = [x for x in given if small.membership.shares(x[1].beta).min() * small.total < _RARE]
@@ -224,7 +248,8 @@ def _from_subsample(
         runs += _run(mixture, options, moves, runs, effort)
         if max(run.value for run in runs) <= best + SAME_VALUE:
             break
-    return Search(runs, round(small.total), starts, hits, _scatter(trial))
+    collapsed = Search(trial).n_collapsed
+    return Search(runs, round(small.total), starts, hits, _scatter(trial), collapsed)
 
 
 def search(
@@ -278,7 +303,8 @@ def from_smaller(
     parents = np.arange(smaller.params.n_classes).repeat(1 if is_long else 2)
     starts = [("smaller fit", mover.grown(n_classes, int(parent))) for parent in parents]
     runs = _run(mixture, options, starts, found.runs, effort)
-    if max(run.value for run in found.runs + runs) < smaller.value:
+    has_maximum = not all(run.collapsed for run in found.runs + runs)
+    if has_maximum and max(run.value for run in found.runs + runs) < smaller.value:
         run = iterate_one(mixture, options, mover.embedded(n_classes))
         runs.append(replace(run, origin="smaller fit"))
     return found.adding(runs)

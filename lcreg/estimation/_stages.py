@@ -54,14 +54,35 @@ def _run_all(
     return [run for batch in spread(iterate, tasks) for run in batch]
 
 
+def _continued(mixture: Mixture, options: Options, runs: list[Run], some: Array) -> dict[int, Run]:
+    """Go on with some of the runs, in double precision."""
+    if not len(some):
+        return {}
+    stack, used = Params.stack(runs[i].params for i in some), [runs[i].iterations for i in some]
+    later = _run_all(mixture.for_runs(some), options, stack, float, np.array(used))
+    return dict(zip(some, later, strict=True))
+
+
 def run_loosely(
     mixture: Mixture, options: Options, stack: Params, loose_tol: float = LOOSE_TOL
 ) -> list[Run]:
     """Run to a loose tolerance, in single precision where that is faster."""
     single = options.accelerate and mixture.n_rows >= _SINGLE_PRECISION_ROWS
+    single = single and mixture.measurement.suits_float32
     noise = single * 1e-5 * float(np.linalg.norm(mixture.weights))  # of the llf in float32
     options = replace(options, tol=max(options.tol, loose_tol, noise))
-    return _run_all(mixture, options, stack, np.float32 if single else float)
+    runs = _run_all(mixture, options, stack, np.float32 if single else float)
+
+    def is_beyond_single(run: Run) -> bool:
+        """Say whether a class is too narrow for it, or so far off that it blurs the llf."""
+        blur = 1e-6 * mixture.measurement.magnitude(run.params.pi)
+        return bool(run.collapsed) or blur > hopeless_margin(mixture)
+
+    unsure = np.flatnonzero([single and is_beyond_single(run) for run in runs])
+    later = _continued(mixture, options, runs, unsure)
+    for i, own in later.items():  # it will be ranked among values that are rougher
+        runs[i] = replace(runs[i].then(own), rounding=runs[i].rounding)
+    return runs
 
 
 def representatives(mixture: Mixture, runs: list[Run]) -> Array:
@@ -74,7 +95,9 @@ def representatives(mixture: Mixture, runs: list[Run]) -> Array:
     with np.errstate(all="ignore"):  # failed runs
         beta, log_odds = mixture.membership.centred(stack.beta)
         of_beta = mixture.membership.encode(beta / 2)  # it is the slower to settle
-        code = np.concatenate([of_beta, np.sqrt(mixture.measurement.profile(stack.pi))], axis=-1)
+        profile = mixture.measurement.profile(stack.pi)
+        of_pi = np.where(np.abs(profile) < 1, np.sign(profile) * np.sqrt(np.abs(profile)), profile)
+        code = np.concatenate([of_beta, of_pi], axis=-1)
     if not mixture.names_classes:
         code = np.take_along_axis(code, np.argsort(log_odds, axis=1)[..., None], axis=1)
     code = code.reshape(len(runs), -1)
@@ -116,12 +139,7 @@ def run_starts(
     for own in mixture.runs_by_sample():
         leading[own] = max(best, values[own].max())
     hopeful = np.unique(chosen[values > leading - margin])
-    later = {}
-    if len(hopeful):
-        stack = Params.stack(runs[i].params for i in hopeful)
-        used = np.array([runs[i].iterations for i in hopeful])
-        finished = _run_all(mixture.for_runs(hopeful), options, stack, float, used)
-        later = dict(zip(hopeful, finished, strict=True))
+    later = _continued(mixture, options, runs, hopeful)
     return [
         run.then(later[i]) if i in later else replace(run, converged=False)
         for run, i in zip(runs, chosen, strict=True)

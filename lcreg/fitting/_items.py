@@ -1,4 +1,4 @@
-"""Each class's probabilities of the answers, with their errors.
+"""Each class's probabilities of the answers, or their means and variances, with their errors.
 
 With direct effects they differ between rows. A class's are then the mean over its own members: over
 the rows, each weighted by its probability of that class given the covariates.
@@ -29,20 +29,23 @@ def _with_errors(fit: Fit, family: Family, weights: Array | None, by_coefs: Arra
 
 
 def items_at(fit: Fit, z: Array) -> Array:
-    """Return the probabilities and their errors (2, R, C), for one row (Q, 1) of covariates."""
-    sample = fit.sample
-    codes = np.zeros((len(sample.categories), 1), sample.codes.dtype)
-    return _with_errors(fit, sample.answers(codes, z), None, None)
+    """Return the table and its errors (2, R, C), for one row (Q, 1) of covariates."""
+    return _with_errors(fit, fit.sample.answers_at(z), None, None)
 
 
-def items_given(fit: Fit, values: Any) -> Array:
-    """Return them for the user's values."""
+def covariates_given(fit: Fit, values: Any) -> Array:
+    """Read such a row from the user's values."""
     frame = values.to_frame().T if isinstance(values, pd.Series) else as_frame(values, "values")
     z, complete = fit.sample.read_direct([frame])
     if fit.sample.structure.effects and not (len(frame) == 1 and complete.all()):
         names = listed(fit.sample.structure.variables)
         raise ValueError(f"values must have one value, not a missing one, for each of {names}.")
-    return items_at(fit, z[:, :1])
+    return z[:, :1]
+
+
+def items_given(fit: Fit, values: Any) -> Array:
+    """Return the table and its errors at them."""
+    return items_at(fit, covariates_given(fit, values))
 
 
 @one_blas_thread()
@@ -53,7 +56,7 @@ def items_among(fit: Fit, rows: Array | float = 1.0) -> Array:
     """
     sample, (beta, pi) = fit.sample, fit.estimates
     family, weights = sample.by_row.measurement, sample.weights.scaled * rows
-    if not (varies := family.varying_items[sample.items.item_of]).any():
+    if not (varies := family.varying_items[[j for j, _ in family.columns]]).any():
         return items_of(fit)
     nu = Average.of_fit(fit, sample.exog, weights).values
     sizes = np.maximum(weights @ nu, 1e-300)[:, None]

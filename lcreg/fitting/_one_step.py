@@ -20,7 +20,7 @@ from ..estimation._options import EM_METHODS, OPTIMIZERS, WITHOUT_MATRIX, Option
 from ..estimation._params import Params
 from ..estimation._polish import release_coefs
 from ..estimation._search import Search
-from ..inference._identification import find_problems
+from ..inference._identification import find_problems, unanswered_causes
 from ..inference._information import invert_information, sandwich
 from ..inference._survey import confined_levels, count_clusters, few_clusters, residual_df
 from ..membership._logit import MONOTONE_RULES
@@ -85,13 +85,21 @@ def trace_of(mixture: Mixture, found: Search, gradient: Gradient) -> Trace:
         "origin": [run.origin for run in runs],
         "fell": [run.fell for run in runs],
     }
+    if mixture.measurement.can_collapse:
+        starts["collapsed"] = [bool(run.collapsed) for run in runs]
     if mixture.has_prior:
         with np.errstate(all="ignore"):  # failed runs
             priors = [mixture.log_prior(run.params) for run in runs]
         starts.update(llf=[float(x) for x in np.subtract(values, priors)], penalized_llf=values)
     subsample = found.subsample_rows, found.subsample_starts, found.subsample_hits
     return Trace(
-        best.history, best.converged, gradient.largest, starts, subsample, dict(+best.steps)
+        best.history,
+        best.converged,
+        gradient.largest,
+        starts,
+        subsample,
+        dict(+best.steps),
+        found.n_collapsed,
     )
 
 
@@ -117,6 +125,7 @@ def finish(sample: Sample, options: Options, clusters: Clusters | None, found: S
     """Turn a search into a fit: number the classes, and find errors and problems."""
     mixture, best = sample.penalized(options), found.best
     if best.value == -np.inf:
+        found.refuse_collapse()
         remedy = "Check start_params." if options.is_default else "Use the default method."
         raise ValueError(
             f"Every start failed: method={options.method!r} reached a log-likelihood that is "
@@ -147,6 +156,8 @@ def finish(sample: Sample, options: Options, clusters: Clusters | None, found: S
         and bool(covariance.flat.size and not empty.any())
         and release_coefs(mixture, Options(), best) is not None
     )
+    skipped = unanswered_causes(sample, params.pi, gradient.statistics, empty)
+    problems = find_problems(sample, params, boundary, empty, covariance, options, stuck, skipped)
     return Fit(
         sample=sample,
         estimates=mixture.unwhiten(params),
@@ -155,7 +166,7 @@ def finish(sample: Sample, options: Options, clusters: Clusters | None, found: S
         covariance=covariance,
         options=options,
         trace=trace_of(mixture, found, gradient),
-        problems=tuple(find_problems(sample, params, boundary, empty, covariance, options, stuck)),
+        problems=tuple(problems),
         cautions=cautions,
         clusters=clusters,
         n_clusters=count_clusters(clusters),

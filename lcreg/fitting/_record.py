@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from ..common._arrays import Array, numeric_jacobian
@@ -37,6 +38,7 @@ class Trace:
     starts: dict[str, list[Any]]
     subsample: tuple[int, int, int] = (0, 0, 0)  # rows, random starts, hits
     steps: dict[str, int] = field(default_factory=dict)  # the history's iterations, by kind
+    n_collapsed: int = 0  # runs, those on a subsample included
 
     @property
     def fell(self) -> bool:
@@ -71,6 +73,11 @@ class Statistics:
     table_null: TableNull | None = None
     spare_class: bool | None = None
     llnull: float | None = None
+
+    @property
+    def assigned_given_true(self) -> Array:
+        """Each class's probabilities of being assigned to each, (R, R)."""
+        return (self.assigned / np.maximum(self.assigned.sum(axis=0), 1e-300)).T
 
     def reordered(self, order: Array) -> Statistics:
         """Return them with the classes in another order."""
@@ -120,12 +127,17 @@ class Fit:
     link: Any = None  # each row's position among step 1's
     groups: GroupRecord | None = None
     statistics: Statistics | None = None
-    items: Array | None = None  # (2, R, C): the item probabilities, and their errors
+    items: Array | None = None  # (2, R, C): the family's reported table, and its errors
     bread: Covariance | None = None
 
     @property
     def n_classes(self) -> int:
         return self.estimates.n_classes
+
+    @property
+    def classes(self) -> pd.Index:
+        """The classes' numbers, or their names."""
+        return self.sample.classes(self.n_classes)
 
     @property
     def k_params(self) -> int:
@@ -304,6 +316,11 @@ class Fit:
                 for problem in self.problems
             ),
         )
+
+    def named(self, names: list[str] | None) -> Fit:
+        """Return the fit with other names for its classes."""
+        step1 = self.step1 and self.step1.named(names)
+        return replace(self, sample=self.sample.named(names), step1=step1)
 
     def without_rows(self) -> Fit:
         """Return the fit with nothing left of any single row."""

@@ -26,7 +26,7 @@ from ..estimation.two_level._maximize import maximize_two_level
 from ..estimation.two_level._mixture import TwoLevel
 from ..estimation.two_level._settling import ACCURATE, group_posterior
 from ..inference._covariance import Covariance
-from ..inference._identification import find_problems
+from ..inference._identification import find_problems, unanswered_causes
 from ..inference._information import around, invert_information
 from ..inference._survey import confined_levels, count_clusters, few_clusters, score_variance
 from ..inference._variance_test import variance_pvalue
@@ -172,7 +172,8 @@ def fit_two_level(
             covariance = _covariance(mixture, params, bread, options.cov_type, clusters)
     except MemoryError:
         options, cautions = replace(options, cov_type="none"), (*cautions, OUT_OF_MEMORY)
-    causes = _group_class_problems(mixture, params.beta, empty)
+    causes = list(_group_class_problems(mixture, params.beta, empty))
+    causes += unanswered_causes(sample, params.pi, gradient.statistics, empty)
     problems = find_problems(sample, params, boundary, empty, covariance, options, False, causes)
     return Fit(
         sample=sample,
@@ -212,6 +213,8 @@ def against_single_level(fit: Fit, single_llf: float) -> tuple[float, float, int
     logit = fit.sample.grouped_logit
     effects, extra = logit.effects, int(logit.own(logit.free(fit.n_classes)).sum())
     statistic = 2 * (fit.llf - single_llf)
+    if statistic == np.inf:  # every single-level run collapsed
+        return np.nan, np.nan, extra
     if not extra or -2 * ACCURATE < statistic < 1e-4:
         return 0.0, 1.0, extra
     if statistic < 0 or not isinstance(effects, Gaussian):

@@ -47,7 +47,9 @@ def _flat_coefs(sample: Sample, n_classes: int, covariance: Covariance) -> Array
 def _affected(sample: Sample, pi: Array, boundary: Array, covariance: Covariance) -> str:
     family = sample.by_row.measurement
     lost, probs = np.isnan(covariance.item_errors(family, pi)), family.reported(pi)
-    lost &= ~(family.at_limit(boundary) | (np.abs(probs - 0.5) > 0.5 - 1e-6))
+    lost &= ~(
+        family.at_limit(boundary) | (np.abs(probs - 0.5) > 0.5 - 1e-6) & (sample.kinds == "prob")
+    )
     coefs = _flat_coefs(sample, len(pi), covariance)
     parts = []
     if coefs.any():
@@ -56,7 +58,8 @@ def _affected(sample: Sample, pi: Array, boundary: Array, covariance: Covariance
     if lost.any():
         owners = np.array([j for j, _ in family.columns])[lost.any(axis=0)]
         names = [family.indicators[j] for j in np.unique(owners)]
-        parts.append(f"{family.noun} of {listed(names)} in {_classes(lost.any(axis=1))}")
+        noun = "parameters" if sample.is_numeric[owners].any() else "probabilities"
+        parts.append(f"{noun} of {listed(names)} in {_classes(lost.any(axis=1))}")
     return f" Standard errors are NaN for {' and for '.join(parts)}." if parts else ""
 
 
@@ -130,6 +133,18 @@ def table_size(mixture: Mixture) -> float:
     return (mixture.measurement.n_patterns - 1) * tables
 
 
+def unanswered_causes(sample: Sample, pi: Array, statistics: Array, empty: Array) -> list[str]:
+    """Name the numeric indicators that a class has skipped, as behind a filter question."""
+    marked = sample.mixture.measurement.unanswered(pi, statistics) & ~empty
+    if not marked.any():
+        return []
+    names = listed(x for x, own in zip(sample.indicators, marked, strict=True) if own.any())
+    return [
+        f"Nobody in {_classes(marked.any(axis=0))} answers {names}, so the mean shown there is "
+        "arbitrary. Do not report it."
+    ]
+
+
 def find_problems(
     sample: Sample,
     params: Params,
@@ -153,7 +168,7 @@ def find_problems(
             f"The model is not identified: it has {size} parameters, but the table of answers "
             f"can identify only {most}. Fit fewer classes, or add indicators."
         )
-    causes += sample.structure.unasked(sample.categories, sample.codes)
+    causes += sample.structure.unasked(sample.indicators, sample.codes)
     if empty.any():
         causes.append(
             f"The fit has an empty class ({_classes(empty)}). Fit fewer classes, or try more "
@@ -162,7 +177,7 @@ def find_problems(
     if (duplicate := duplicate_classes(mixture, params.pi, empty)).any():
         causes.append(
             f"The fit has duplicate classes: {_classes(duplicate)} repeat one another's item "
-            "probabilities. Fit fewer classes."
+            f"{'parameters' if sample.structure.numeric else 'probabilities'}. Fit fewer classes."
         )
     if covariance is None:
         if (

@@ -7,9 +7,11 @@ from scipy import stats
 
 from ..common._arrays import Array, row_blocks, softmax
 from ..common._checks import listed
+from ..data._cells import Cells
 from ..data._sample import Sample
 from ..data._weights import Clusters
 from ..estimation._params import Params
+from ..measurement._family import is_given
 from ._survey import design_df
 
 _FEWEST_GAPS = 20  # below this the F test is unreliable, and the gaps do little harm
@@ -30,8 +32,9 @@ def _regress_gaps(
     of items, and the SD of what the tested columns add to the fitted chance.
     """
     items, codes = sample.items, sample.codes[:, rows]
+    cells, given = Cells.of(sample), is_given(codes)
     weights, counts = sample.weights.scaled[rows], sample.weights.respondents[rows]
-    gappy = np.flatnonzero(np.minimum((codes < 0) @ counts, (codes >= 0) @ counts) >= _FEWEST_GAPS)
+    gappy = np.flatnonzero(np.minimum(~given @ counts, given @ counts) >= _FEWEST_GAPS)
     pvalues, spread = np.ones(len(codes)), np.zeros(len(codes))
     if not len(gappy):
         return pvalues, spread
@@ -41,14 +44,16 @@ def _regress_gaps(
     varies = np.ptp(outside, axis=0) > 0
     outside = (outside - outside.mean(axis=0)) / np.where(varies, outside.std(axis=0), np.inf)
     exog, probs = sample.exog[rows], sample.by_row.measurement.reported(estimates.pi)
-    kept = np.flatnonzero(items.level_of > 0)[:_MOST_CATEGORIES]
+    kept = np.flatnonzero((items.level_of > 0) | cells.is_number)[:_MOST_CATEGORIES]
+    probs, units = probs[:, cells.of_means], np.ones((items.width, 1))
+    units[cells.is_number, 0] = np.nanstd(sample.codes[sample.is_numeric], axis=1)
     gram = np.zeros((1 + len(kept) + outside.shape[1] + len(gappy),) * 2)
     for some in row_blocks(len(weights), items.width + len(gram)):
-        own = codes[:, some]
+        own = given[:, some]
         # A missing answer counts as expected, so that gaps do not explain one another.
         expected = probs.T @ softmax(estimates.beta @ exog[some].T, axis=0)
-        answers = (items.one_hot(own) - expected * (own >= 0)[items.item_of])[kept]
-        block = np.vstack([np.ones(own.shape[1]), answers, outside[some].T, own[gappy] < 0])
+        answers = ((cells.filled(codes[:, some]) - expected * own[items.item_of]) / units)[kept]
+        block = np.vstack([np.ones(own.shape[1]), answers, outside[some].T, ~own[gappy]])
         gram += (block * weights[some]) @ block.T / weights.sum()
 
     def unexplained(columns: Array) -> tuple[Array, int]:
@@ -63,7 +68,7 @@ def _regress_gaps(
     if rank > smaller and spare > 0:
         if clusters is not None:  # gaps that belong to the cluster are only as many as those
             cluster = np.unique(clusters.cluster[rows], return_inverse=True)[1]
-            gaps, sizes = codes[gappy] < 0, np.bincount(cluster)
+            gaps, sizes = ~given[gappy], np.bincount(cluster)
             means = np.array([(np.bincount(cluster, own) / sizes)[cluster] for own in gaps])
             between = means.var(axis=1) / gaps.var(axis=1)
             spare = 1 / (between / max(design_df(clusters, rows), 1) + (1 - between) / spare)
@@ -76,7 +81,7 @@ def _regress_gaps(
 def gaps_follow_answers(sample: Sample, estimates: Params) -> str:
     """Name the items that go missing depending on other answers, given the covariates."""
     pvalues, _ = _regress_gaps(sample, estimates, None, slice(None), None)
-    return listed(name for name, p in zip(sample.categories, pvalues, strict=True) if p < 0.01)
+    return listed(name for name, p in zip(sample.indicators, pvalues, strict=True) if p < 0.01)
 
 
 def gaps_follow(
@@ -96,7 +101,7 @@ def gaps_follow(
     found = (pvalues < 0.001) & (spread > _NOTABLE)
     if not found.any():
         return ""
-    gaps, centred = sample.codes[(spread * found).argmax(), rows] < 0, columns - columns.mean(0)
+    gaps, centred = ~sample.answered[(spread * found).argmax(), rows], columns - columns.mean(0)
     closeness = np.abs((gaps - gaps.mean()) @ centred) / (1e-300 + np.linalg.norm(centred, axis=0))
-    items = listed(name for name, hit in zip(sample.categories, found, strict=True) if hit)
+    items = listed(name for name, hit in zip(sample.indicators, found, strict=True) if hit)
     return f"Whether {items} is answered depends on {names[closeness.argmax()]!r}."

@@ -76,6 +76,16 @@ def refitted(
     return best_of_each(like, samples, options, starts)
 
 
+def ratios_of(larger: Any, smaller: list[Run]) -> Array:
+    """Return the likelihood ratios, given the values that the `larger` model reached.
+
+    It holds the smaller one, so no ratio is negative. If that has collapsed the ratio is infinite,
+    and the replicate counts against the larger model.
+    """
+    lower = np.array([run.value for run in smaller])
+    return 2 * (np.maximum(larger, np.nan_to_num(lower)) - lower)
+
+
 def _on_draws(
     function: Callable[..., Array], mixture: Mixture, truth: Params, seeds: Array
 ) -> Array:
@@ -103,7 +113,9 @@ def _statistics(
     rngs: list[Rng],
 ) -> Array:
     runs = refitted(like, truth, Options(), samples, rngs)
-    return np.array([statistic(one, run.params) for one, run in zip(samples, runs, strict=True)])
+    found = np.array([statistic(one, run.params) for one, run in zip(samples, runs, strict=True)])
+    found[[bool(run.collapsed) for run in runs]] = np.inf  # which errs toward a larger p-value
+    return found
 
 
 def statistic_pvalues(
@@ -120,4 +132,5 @@ def statistic_pvalues(
 def bootstrap_pvalue(observed: Any, replicates: Array) -> Array:
     """Return (b + 1) / (B + 1), with b the replicates at least as large as the observed."""
     as_large = replicates >= np.asarray(observed) * (1 - 1e-9) - 1e-6
-    return np.where(np.isnan(observed), np.nan, (as_large.sum(axis=0) + 1) / (len(replicates) + 1))
+    pvalue = (as_large.sum(axis=0) + 1) / (len(replicates) + 1)
+    return np.where(np.isnan(observed), np.nan, pvalue)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,21 @@ FLOOR = 1e-13
 
 
 Directions = tuple[Array, Array]  # some columns (K,) of pi, and directions (m, R, K) in them
+
+
+def is_given(y: Array) -> Array:
+    """Mark the answers that are not missing."""
+    return ~np.isnan(y) if y.dtype.kind == "f" else y >= 0
+
+
+def blanked(y: Array, gaps: Array) -> Array:
+    """Return the answers with more of them missing."""
+    return np.where(gaps, np.nan if y.dtype.kind == "f" else -1, y)
+
+
+def as_codes(y: Array) -> Array:
+    """Return categorical answers as integers, after they stood beside numeric ones."""
+    return np.nan_to_num(y, nan=-1).astype(np.int16) if y.dtype.kind == "f" else y
 
 
 class Name(NamedTuple):
@@ -41,11 +56,9 @@ class Family(ABC):
     """
 
     indicators: list[Any]
-    y: Array  # (J, n)
+    y: Array  # (J, n); a missing answer is NaN, or -1 among integers
     weights: Array  # (n,)
     smoothing: float = 0.0
-
-    noun: ClassVar[str]  # what the summary calls the parameters
 
     # The density
 
@@ -151,6 +164,10 @@ class Family(ABC):
         against = identity[first + reference[column]].multiply(reference[column, None] >= 0)
         return sparse.csr_matrix(identity[first + column] - against)
 
+    def flat_units(self, n_classes: int) -> Array:
+        """Return the unit and the origin (2, k) that its entries owe to the user's scales."""
+        return np.outer([1, 0], np.ones(len(self.names(n_classes))))
+
     def at_limit(self, boundary: Array) -> Array:
         """Mark the entries on the boundary, and those that they fix."""
         return boundary
@@ -204,9 +221,49 @@ class Family(ABC):
         step = self.encode(self.m_step(statistics, floor)) - self.encode(pi)
         return step * sizes, np.empty((len(pi), 0))
 
+    def curvature_width(self, n_classes: int) -> int:
+        """Count a run's numbers in that curvature."""
+        return 0
+
     def precondition(self, gradient: Array, curvature: Array, step: Array) -> None:
         """Put EM's `step` for a gradient in place, where it is not that over the sizes."""
         return
+
+    # For densities without a bound
+
+    @property
+    def can_collapse(self) -> bool:
+        """Whether a class can shrink onto a few answers, and gain without limit."""
+        return False
+
+    def collapsed(self, pi: Array, floor: float, statistics: Array | None = None) -> Array:
+        """Mark the indicators (J, ...) in which one has shrunk as far as `floor` lets it.
+
+        Given the `statistics`, a class without answers to shrink onto does not count.
+        """
+        return np.zeros((len(self.indicators), *pi.shape[:-2]), dtype=bool)
+
+    def narrow(self, pi: Array, statistics: Array | None = None) -> Array:
+        """Mark where (J, R) a class is narrower than so few answers can show, or else could be."""
+        return np.zeros((len(self.indicators), len(pi)), dtype=bool)
+
+    def unanswered(self, pi: Array, statistics: Array) -> Array:
+        """Mark where (J, R) a class has a mean that no answer tells of."""
+        return np.zeros((len(self.indicators), len(pi)), dtype=bool)
+
+    @property
+    def outlying(self) -> Array:
+        """Mark the rows (n,) with an answer so far out that it alone could decide the fit."""
+        return np.zeros(len(self.weights), dtype=bool)
+
+    @property
+    def suits_float32(self) -> bool:
+        """Whether the features are small enough for a rough E step in single precision."""
+        return True
+
+    def magnitude(self, pi: Array) -> float:
+        """Return the size of any terms that cancel in the llf, and leave their rounding."""
+        return 0.0
 
     # For covariates that act on the answers
 
@@ -300,7 +357,7 @@ class Family(ABC):
 
     def answered(self, rows: Any = slice(None)) -> Array:
         """Mark the answers (J, rows) that are not missing."""
-        return ~np.isnan(self.y[:, rows])
+        return is_given(self.y[:, rows])
 
     @cached_property
     def totals(self) -> Array:

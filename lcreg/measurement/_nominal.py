@@ -66,8 +66,6 @@ class Nominal(Family):
     labels: list[list[Any]]
     items: Items
 
-    noun = "probabilities"
-
     @classmethod
     def of(cls, categories: dict[Any, list[Any]], y: Array, weights: Array) -> Nominal:
         labels = list(categories.values())
@@ -191,9 +189,6 @@ class Nominal(Family):
 
     def normalize(self, pi: Array, floor: float = 0) -> Array:
         return self.items.normalize(pi, floor)
-
-    def answered(self, rows: Any = slice(None)) -> Array:
-        return self.y[:, rows] >= 0
 
     @cached_property
     def totals(self) -> Array:

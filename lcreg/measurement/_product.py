@@ -13,9 +13,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..common._arrays import Array
-from ._family import Directions, Family, Name
+from ._family import Directions, Family, Name, as_codes
 
-_KINDS = "item", "ordinal", "direct", "association"  # in the flat vector's order
+_KINDS = "item", "variance", "ordinal", "direct", "association"  # in the flat vector's order
 
 
 def _slices(sizes: Any) -> list[slice]:
@@ -24,15 +24,10 @@ def _slices(sizes: Any) -> list[slice]:
 
 @dataclass(frozen=True, kw_only=True)
 class Product(Family):
-    """Each member has some of the indicators, and a stretch of pi and of the features.
-
-    Only the last may have sparse features, covariates or a curvature.
-    """
+    """Each member has some of the indicators, and a stretch of pi and of the features."""
 
     members: list[Family]
-    _orders: dict[int, Any] = field(default_factory=dict)
-
-    noun = "probabilities"
+    _known: dict[Any, Any] = field(default_factory=dict)  # what holds for any rows
 
     @cached_property
     def _items(self) -> list[list[int]]:
@@ -45,23 +40,35 @@ class Product(Family):
 
     @cached_property
     def _features(self) -> list[slice]:
-        own = _slices(len(member.totals) for member in self.members)
-        return [*own[:-1], slice(own[-1].start, None)]
+        return _slices(len(member.totals) for member in self.members)
 
-    def _parts(self, *arrays: Array) -> Iterator[Any]:
+    @cached_property
+    def _statistics(self) -> list[Any]:
+        """Where each member's statistics stand. Those of all sparse features come last."""
+        out, first = list[Any](), self._features[-1].stop
+        for member, own in zip(self.members, self._features, strict=True):
+            last = first + (
+                0 if member.sparse_features is None else member.sparse_features.shape[1]
+            )
+            if last == first or first == own.stop:
+                out.append(slice(own.start, own.stop + last - first))
+            else:
+                out.append(np.r_[own, first:last])
+            first = last
+        return out
+
+    def parts(self, *arrays: Array) -> Iterator[Any]:
         """Yield each member with its columns of some arrays that are shaped like pi."""
         for member, own in zip(self.members, self._columns, strict=True):
             yield member, *(x[..., own] for x in arrays)
 
-    def _with_statistics(
-        self, pi: Array, statistics: Array
-    ) -> Iterator[tuple[Family, Array, Array]]:
-        for (member, own), features in zip(self._parts(pi), self._features, strict=True):
-            yield member, own, statistics[..., features]
+    def _with_statistics(self, pi: Array, statistics: Array | None) -> Iterator[Any]:
+        for (member, own), features in zip(self.parts(pi), self._statistics, strict=True):
+            yield member, own, None if statistics is None else statistics[..., features]
 
     def _joined(self, method: str, arrays: tuple[Array, ...], *others: Any) -> Array:
         """Set the members' results side by side."""
-        parts = [getattr(member, method)(*own, *others) for member, *own in self._parts(*arrays)]
+        parts = [getattr(member, method)(*own, *others) for member, *own in self.parts(*arrays)]
         return np.concatenate(parts, axis=-1)
 
     def _by_item(self, parts: list[Array]) -> Array:
@@ -82,18 +89,23 @@ class Product(Family):
             [x.features(rows, kept if isinstance(kept, slice) else kept[own]) for x, own in pairs]
         )
 
-    @property
+    @cached_property
     def sparse_features(self) -> Any:
-        return self.members[-1].sparse_features
+        parts = [x.sparse_features for x in self.members if x.sparse_features is not None]
+        return sparse.hstack(parts, "csr") if parts else None
 
     def natural(self, pi: Array) -> Array:
-        return self._joined("natural", (pi,))
+        parts = [member.natural(own) for member, own in self.parts(pi)]
+        out = np.empty((*pi.shape[:-1], sum(x.shape[-1] for x in parts)))
+        for place, own in zip(self._statistics, parts, strict=True):
+            out[..., place] = own
+        return out
 
     def log_density(self, pi: Array, rows: Any) -> Array:
-        return np.sum([member.log_density(own, rows) for member, own in self._parts(pi)], axis=0)
+        return np.sum([member.log_density(own, rows) for member, own in self.parts(pi)], axis=0)
 
     def log_prior(self, pi: Array) -> Array:
-        return np.sum([member.log_prior(own) for member, own in self._parts(pi)], axis=0)
+        return np.sum([member.log_prior(own) for member, own in self.parts(pi)], axis=0)
 
     def m_step(self, statistics: Array, floor: float = 0, pi: Array | None = None) -> Array:
         assert pi is not None
@@ -101,13 +113,13 @@ class Product(Family):
         return np.concatenate([x.m_step(sums, floor, own) for x, own, sums in parts], axis=-1)
 
     def draw(self, pi: Array, classes: Array, rng: np.random.Generator, rows: Any = None) -> Array:
-        return self._by_item([x.draw(own, classes, rng, rows) for x, own in self._parts(pi)])
+        return self._by_item([x.draw(own, classes, rng, rows) for x, own in self.parts(pi)])
 
     def draw_counts(
         self, pi: Array, classes: Array, counts: Array, rng: np.random.Generator, rows: Array
     ) -> tuple[Array, Array, Array]:
         source, y = np.arange(len(counts)), np.zeros((len(self.y), len(counts)), self.y.dtype)
-        for (member, own), items in zip(self._parts(pi), self._items, strict=True):
+        for (member, own), items in zip(self.parts(pi), self._items, strict=True):
             part, drawn, counts = member.draw_counts(
                 own, classes[source], counts, rng, rows[source]
             )
@@ -120,7 +132,7 @@ class Product(Family):
     def free(self, n_classes: int, near: Array | None = None) -> Array:
         if near is None:
             return np.hstack([member.free(n_classes) for member in self.members])
-        return np.hstack([member.free(n_classes, own) for member, own in self._parts(near)])
+        return np.hstack([member.free(n_classes, own) for member, own in self.parts(near)])
 
     def gradient(self, pi: Array, statistics: Array) -> tuple[Array, Array, Array]:
         parts = [x.gradient(own, sums) for x, own, sums in self._with_statistics(pi, statistics)]
@@ -128,8 +140,10 @@ class Product(Family):
         return gradient, scale, answers
 
     def scores(self, pi: Array, index: Any, rows: Any, dtype: type) -> Array:
+        if len(self.members) == 1:  # which saves a copy
+            return self.members[0].scores(pi, index, rows, dtype)
         out: Array = np.empty((len(index[0]), len(self.weights[rows])), dtype)
-        for (member, own), (mine, at) in zip(self._parts(pi), self._indexed(index), strict=True):
+        for (member, own), (mine, at) in zip(self.parts(pi), self._indexed(index), strict=True):
             out[mine] = member.scores(own, at, rows, dtype)
         return out
 
@@ -141,7 +155,7 @@ class Product(Family):
 
     def prior_information(self, pi: Array, index: Any) -> Array:
         out = np.zeros((len(index[0]),) * 2)
-        for (member, own), (mine, at) in zip(self._parts(pi), self._indexed(index), strict=True):
+        for (member, own), (mine, at) in zip(self.parts(pi), self._indexed(index), strict=True):
             out[np.ix_(mine, mine)] = member.prior_information(own, at)
         return out
 
@@ -166,8 +180,9 @@ class Product(Family):
         return self._joined("reported", (pi,), weights)[:, self._reported[1]]
 
     def reported_by_row(self, pi: Array, rows: Any) -> Array:
-        parts = [member.reported_by_row(own, rows) for member, own in self._parts(pi)]
-        parts = [np.broadcast_to(x, (*x.shape[:2], parts[-1].shape[2])) for x in parts]
+        parts = [member.reported_by_row(own, rows) for member, own in self.parts(pi)]
+        count = max(x.shape[2] for x in parts)
+        parts = [np.broadcast_to(x, (*x.shape[:2], count)) for x in parts]
         return np.concatenate(parts, axis=1)[:, self._reported[1]]
 
     def profile(self, pi: Array) -> Array:
@@ -183,14 +198,14 @@ class Product(Family):
         return sparse.block_diag(list(matrices), "csc")[:, order].tocsr()
 
     def jacobian(self, pi: Array, weights: Array | None = None) -> Any:
-        matrix = self._by_pi((x.jacobian(own, weights) for x, own in self._parts(pi)), len(pi))
+        matrix = self._by_pi((x.jacobian(own, weights) for x, own in self.parts(pi)), len(pi))
         order = self._raveled(len(pi), [len(member.columns) for member in self.members])
         return sparse.csr_array(matrix[order.reshape(len(pi), -1)[:, self._reported[1]].ravel()])
 
     def at_limit(self, boundary: Array) -> Array:
         parts = [
             np.zeros((len(own), len(x.columns)), bool) if x.restricted.any() else x.at_limit(own)
-            for x, own in self._parts(boundary)
+            for x, own in self.parts(boundary)
         ]
         return np.hstack(parts)[:, self._reported[1]]
 
@@ -198,18 +213,21 @@ class Product(Family):
 
     def _flat_order(self, n_classes: int) -> tuple[list[Name], Array, list[slice]]:
         """Return the members' names, the order that they take, and each member's stretch."""
-        if n_classes in self._orders:
-            return self._orders[n_classes]
+        if n_classes in self._known:
+            return self._known[n_classes]
         of_members = [member.names(n_classes) for member in self.members]
         names = [name for own in of_members for name in own]
         place = {name: j for j, name in enumerate(self.indicators)}
         keys = [(_KINDS.index(x.kind), x.owner * (x.kind == "item"), place[x.item]) for x in names]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
-        return self._orders.setdefault(n_classes, (names, order, _slices(map(len, of_members))))
+        return self._known.setdefault(n_classes, (names, order, _slices(map(len, of_members))))
 
     def names(self, n_classes: int) -> list[Name]:
         names, order, _ = self._flat_order(n_classes)
         return [names[i] for i in order]
+
+    def flat_units(self, n_classes: int) -> Array:
+        return self._joined("flat_units", (), n_classes)[:, self._flat_order(n_classes)[1]]
 
     def pack(self, pi: Array) -> Array:
         return self._joined("pack", (pi,))[self._flat_order(len(pi))[1]]
@@ -220,7 +238,7 @@ class Product(Family):
         return np.hstack([member.unpack(flat[own], n_classes) for member, own in pairs])
 
     def pack_jacobian(self, pi: Array) -> Any:
-        matrix = self._by_pi((x.pack_jacobian(own) for x, own in self._parts(pi)), len(pi))
+        matrix = self._by_pi((x.pack_jacobian(own) for x, own in self.parts(pi)), len(pi))
         return matrix[self._flat_order(len(pi))[1]]
 
     def unpack_jacobian(self, n_classes: int) -> Any:
@@ -260,19 +278,59 @@ class Product(Family):
     def climb(
         self, pi: Array, statistics: Array, sizes: Array, floor: float, curvature: Array | None
     ) -> tuple[Array, Array]:
-        parts = self._with_statistics(pi, statistics)
-        found = [member.climb(own, sums, sizes, floor, curvature) for member, own, sums in parts]
-        return np.concatenate([gradient for gradient, _ in found], axis=-1), found[-1][1]
+        parts = zip(self._with_statistics(pi, statistics), self._curved(pi.shape[1]), strict=True)
+        found = [
+            member.climb(own, sums, sizes, floor, None if curvature is None else curvature[:, at])
+            for (member, own, sums), at in parts
+        ]
+        gradient, curvature = (np.concatenate(x, axis=-1) for x in zip(*found, strict=True))
+        return gradient, curvature
+
+    def _curved(self, n_classes: int) -> list[slice]:
+        """Return each member's stretch of the curvature."""
+        if (key := ("curvature", n_classes)) not in self._known:
+            self._known[key] = _slices(x.curvature_width(n_classes) for x in self.members)
+        return self._known[key]
 
     def precondition(self, gradient: Array, curvature: Array, step: Array) -> None:
-        own = self._columns[-1]
-        self.members[-1].precondition(gradient[..., own], curvature, step[..., own])
+        parts = zip(self.parts(gradient, step), self._curved(gradient.shape[1]), strict=True)
+        for (member, own, own_step), at in parts:
+            member.precondition(own, curvature[:, at], own_step)
+
+    # Densities without a bound
+
+    @property
+    def can_collapse(self) -> bool:
+        return any(member.can_collapse for member in self.members)
+
+    def collapsed(self, pi: Array, floor: float, statistics: Array | None = None) -> Array:
+        parts = self._with_statistics(pi, statistics)
+        return self._by_item([x.collapsed(own, floor, sums) for x, own, sums in parts])
+
+    def narrow(self, pi: Array, statistics: Array | None = None) -> Array:
+        parts = self._with_statistics(pi, statistics)
+        return self._by_item([x.narrow(own, sums) for x, own, sums in parts])
+
+    def unanswered(self, pi: Array, statistics: Array) -> Array:
+        parts = self._with_statistics(pi, statistics)
+        return self._by_item([x.unanswered(own, sums) for x, own, sums in parts])
+
+    @property
+    def outlying(self) -> Array:
+        return np.any([member.outlying for member in self.members], axis=0)
+
+    @property
+    def suits_float32(self) -> bool:
+        return all(member.suits_float32 for member in self.members)
+
+    def magnitude(self, pi: Array) -> float:
+        return sum(member.magnitude(own) for member, own in self.parts(pi))
 
     # Covariates
 
     @property
     def covariate_keys(self) -> list[Array]:
-        return self.members[-1].covariate_keys
+        return [key for member in self.members for key in member.covariate_keys]
 
     @property
     def varying_items(self) -> Array:
@@ -284,16 +342,15 @@ class Product(Family):
 
     @property
     def levels(self) -> Array | None:
-        return self.members[-1].levels
+        return next((x.levels for x in self.members if x.levels is not None), None)
 
     def spliced(self, pi: Array, other: Array, rows: Array) -> Array:
         return self._joined("spliced", (pi, other), rows)
 
     def coarse(self) -> Family:
-        last = self.members[-1].coarse()
-        return (
-            self if last is self.members[-1] else replace(self, members=[*self.members[:-1], last])
-        )
+        members = [member.coarse() for member in self.members]
+        same = all(a is b for a, b in zip(members, self.members, strict=True))
+        return self if same else replace(self, members=members)
 
     # Moves
 
@@ -333,9 +390,6 @@ class Product(Family):
 
     # The rows
 
-    def answered(self, rows: Any = slice(None)) -> Array:
-        return self._by_item([member.answered(rows) for member in self.members])
-
     @cached_property
     def totals(self) -> Array:
         return np.concatenate([member.totals for member in self.members])
@@ -362,10 +416,14 @@ class Product(Family):
             member.take(rows, weights, None if drawn is None else drawn[items])
             for member, items in zip(self.members, self._items, strict=True)
         ]
-        return replace(self, y=self._taken(rows, drawn), weights=weights, members=members)
+        y = members[0].y if len(members) == 1 else self._taken(rows, drawn)
+        return replace(self, y=y, weights=weights, members=members)
 
     def on(self, rows: Array, y: Array) -> Family:
-        members = [x.on(rows, y[items]) for x, items in zip(self.members, self._items, strict=True)]
+        members = [
+            x.on(rows, y[items] if x.y.dtype.kind == "f" else as_codes(y[items]))
+            for x, items in zip(self.members, self._items, strict=True)
+        ]
         return replace(self, y=y, weights=np.ones(len(rows)), members=members)
 
     def smoothed(self, smoothing: float) -> Family:

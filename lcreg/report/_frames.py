@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..common._arrays import Array
-from ..data._parameters import category_index, class_index
+from ..data._class_names import class_position
+from ..data._parameters import category_index
 from ..data._sample import Sample
 from ..fitting._items import items_of
 from ..fitting._record import Fit
@@ -33,6 +34,13 @@ def wald_frame(
     return pd.DataFrame(dict(zip(columns, values, strict=True)), index)
 
 
+def ratio_frame(frame: pd.DataFrame, name: str = "odds_ratio") -> pd.DataFrame:
+    """Turn a `wald_frame` of logs into one of ratios."""
+    with np.errstate(over="ignore"):
+        table = np.exp(frame.iloc[:, [0, 4, 5]]).set_axis([name, "ci_lower", "ci_upper"], axis=1)
+    return table.assign(pvalue=frame["P>|z|"])
+
+
 def interval_frame(
     values: pd.DataFrame,
     errors: pd.DataFrame,
@@ -54,7 +62,7 @@ def interval_frame(
 
 def coef_table(sample: Sample, values: Array) -> pd.DataFrame:
     """Label values shaped like beta: design columns by classes."""
-    return pd.DataFrame(values.T, sample.design.names, class_index(len(values)), copy=True)
+    return pd.DataFrame(values.T, sample.design.names, sample.classes(len(values)), copy=True)
 
 
 def coef_error_table(sample: Sample, n_classes: int, errors: Array) -> pd.DataFrame:
@@ -65,15 +73,22 @@ def coef_error_table(sample: Sample, n_classes: int, errors: Array) -> pd.DataFr
 
 
 def item_table(sample: Sample, values: Array) -> pd.DataFrame:
-    """Label values (R, categories): (indicator, category) by classes."""
-    return pd.DataFrame(
-        values.T, category_index(sample.categories), class_index(len(values)), copy=True
-    )
+    """Label a reported table's probabilities, as (indicator, category) by classes."""
+    own = values[:, sample.kinds == "prob"]
+    return pd.DataFrame(own.T, category_index(sample.categories), sample.classes(len(own)))
 
 
-def coef_frame(fit: Fit, alpha: float, xname: Any = None) -> pd.DataFrame:
-    """Test each coefficient, by (class, covariate)."""
-    names, classes = fit.sample.design.names, class_index(fit.n_classes)[1:]
+def with_first(classes: pd.Index, reference: Any) -> Array:
+    """Order the classes with the user's reference first."""
+    first = 0 if reference is None else class_position(classes, reference, "reference")
+    return np.r_[first, np.delete(np.arange(len(classes)), first)]
+
+
+def coef_frame(fit: Fit, alpha: float, xname: Any = None, reference: Any = None) -> pd.DataFrame:
+    """Test each coefficient against the reference class, by (class, covariate)."""
+    order = with_first(fit.classes, reference)
+    names, classes = fit.sample.design.names, fit.classes[order[1:]]
+    fit = fit.reordered(order) if order[0] else fit
     index = pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
     if xname is not None:
         if len(xname) not in (len(names), len(fit.flat)):
@@ -106,4 +121,4 @@ def share_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     shares, errors = statistics_of(fit).shares, share_errors(fit)
     values = np.column_stack([shares, errors, *logit_interval(shares, errors, alpha, fit.df)])
     columns = ["share", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return pd.DataFrame(values, class_index(fit.n_classes), columns)
+    return pd.DataFrame(values, fit.classes, columns)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..common._arrays import Array
 from ..common._checks import UnavailableError
-from ..data._parameters import class_index
+from ..data._class_names import class_phrase, class_title, pair_title
 from ..fitting._averages import Average, AverageErrors
 from ..fitting._record import Fit
 from ..fitting._two_level import NO_SHARE, against_single_level, single_level_llf
@@ -59,7 +59,7 @@ def _estimated(fit: Fit, function: Callable[[Array], Array]) -> Estimated:
 
 def covariance_tables(fit: Fit, what: str = "cov_re") -> Estimated:
     """Return the intercepts' covariance, classes 2..R by classes 2..R."""
-    classes = class_index(fit.n_classes)[1:]
+    classes = fit.classes[1:]
     found = _estimated(fit, gaussian(fit, what).covariance)
     return tuple(pd.DataFrame(x, classes, classes) for x in found)
 
@@ -86,7 +86,7 @@ def variance_frame(fit: Fit, alpha: float, what: str = "variance_table") -> pd.D
         "icc_ci_lower": icc_of(limits[0]),
         "icc_ci_upper": icc_of(limits[1]),
     }
-    return pd.DataFrame(columns, class_index(fit.n_classes)[1:])
+    return pd.DataFrame(columns, fit.classes[1:])
 
 
 def _rank(fit: Fit) -> int:
@@ -104,7 +104,10 @@ def _correlation_frame(fit: Fit) -> pd.DataFrame:
     values, errors = _estimated(fit, correlations)
     covariances = [x.to_numpy()[pairs] for x in covariance_tables(fit)]
     found = values * (1 if _rank(fit) else np.nan), errors * (1 if _rank(fit) > 1 else np.nan)
-    index = [f"Classes {a + 2} and {b + 2}" for a, b in zip(*pairs, strict=True)]
+    index = [
+        pair_title(fit.classes[a + 1], fit.classes[b + 1], "with")
+        for a, b in zip(*pairs, strict=True)
+    ]
     columns = ["covariance", "se", "correlation", "correlation_se"]
     return pd.DataFrame(np.column_stack([*covariances, *found]), index, columns)
 
@@ -122,8 +125,9 @@ def _gaussian_parts(
     if effects.size < len(frame):  # the loadings' signs say which classes go together
         frame = frame.assign(loading=own_of(fit)[1:, 0])
         shown, header[5] = shown.assign(sd=frame["loading"]), "loading"
-    rows = _numbers((f"Class {r}" for r in frame.index), shown)
-    yield frame, [Panel(f"Random intercepts of {name}, against class 1", header, rows)]
+    rows = _numbers(map(class_title, frame.index), shown)
+    title = f"Random intercepts of {name}, against {class_phrase(fit.classes[0])}"
+    yield frame, [Panel(title, header, rows)]
     if effects.size > 1:
         frame, header = _correlation_frame(fit), ["covariance", "std err", "correlation", "std err"]
         rows = _numbers(frame.index, frame)
@@ -146,7 +150,8 @@ def _gaussian_notes(fit: Fit) -> Iterator[str]:
         )
     if rank:
         yield (
-            "The ICC is variance / (variance + 3.29), for the choice between a class and class 1. "
+            "The ICC is variance / (variance + 3.29), for the choice between a class and "
+            f"{class_phrase(fit.classes[0])}. "
             f"The integrals use {fit.groups.n_nodes} adaptive Gauss-Hermite nodes; more "
             f"changed the log-likelihood by under {max(2 * fit.groups.error, 1e-5):.1g}."
         )
@@ -167,7 +172,7 @@ def group_share_tables(fit: Fit, what: str = "group_shares") -> Estimated:
 
 
 def _by_group_class(fit: Fit, what: str, found: Any) -> Estimated:
-    axes = group_class_index(fit, what), class_index(fit.n_classes)
+    axes = group_class_index(fit, what), fit.classes
     return tuple(pd.DataFrame(np.array(x), *axes) for x in found)
 
 
@@ -211,7 +216,7 @@ def _group_class_parts(fit: Fit, name: str) -> Iterator[tuple[pd.DataFrame, list
         for row in zip(probs.to_numpy(), errors.to_numpy(), strict=True)
     ]
     title = "Class shares in each group class" + " (standard errors)" * shown
-    yield probs, list(class_panels(title, stubs, cells, fit.n_classes))
+    yield probs, list(class_panels(title, stubs, cells, fit.classes))
 
 
 # Both

@@ -110,7 +110,7 @@ def summarize_ladder(
             (0, 1),
         ),
         *class_panels(
-            "Class shares in the free model", list(map(str, shares.index)), cells, shares.shape[1]
+            "Class shares in the free model", list(map(str, shares.index)), cells, shares.columns
         ),
     ]
     return Summary(panels, _notes(table, fits, name, anchor, smallest))

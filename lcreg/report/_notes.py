@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from ..common._checks import listed
+from ..data._class_names import class_phrase
 from ..data._sample import Sample
 from ..estimation._options import EM_METHODS
 from ..estimation._search import SAME_VALUE
@@ -15,10 +17,12 @@ from ..fitting._record import Fit, Statistics
 from ..fitting._spare_class import SPARE_CLASS, has_spare_class
 from ..fitting._statistics import figure, statistics_of
 from ._groups import group_notes
+from ._numeric import numeric_notes
 from ._structure import probs_at_limit, structure_notes
 from ._tables import count, number
 
 ASSIGNED_BY_OTHERS = "Rows are assigned by the indicators that no direct effect reaches."
+NO_TABLE = ": numbers fall into no table of answers. Use bivariate_residuals."
 TOO_MANY_STRATA = (
     "G2, chi-square and pattern_counts are not available here: the covariates with direct effects "
     "have too many values to sum the expected counts over. Use bivariate_residuals."
@@ -90,7 +94,8 @@ def _search_notes(fit: Fit) -> Iterator[str]:
             f"The best log-likelihood {where}was reached by {hits} of {starts} independent starts, "
             f"and by {other_hits} of {others} refinements, which set out from earlier fits."
         )
-    if failed := int(np.isnan(fit.trace.starts["llf"]).sum()):
+    collapsed = sum(fit.trace.starts.get("collapsed", ()))
+    if failed := int(np.isnan(fit.trace.starts["llf"]).sum()) - collapsed:
         yield f"{failed} of {len(origins)} starts failed numerically; the others were not affected."
     if hits <= 1:
         # A subsample's best start and its continuation on all rows are one run.
@@ -100,6 +105,14 @@ def _search_notes(fit: Fit) -> Iterator[str]:
             f"The best value was reached {seen}, so a higher maximum may exist. Refit with another "
             f"rng, or with n_starts={max(200, 5 * starts)}, and check that it returns."
         )
+
+
+def _has_newton_items(sample: Sample) -> bool:
+    """Say whether some indicator's M step has no closed form."""
+    structure, constraints = sample.structure, sample.structure.constraints
+    moved = {name for effect in structure.effects for name in effect.indicators}
+    plain = set(structure.of_family("gaussian")) | set(structure.numeric) - moved
+    return bool(structure.indicators - plain or (constraints and constraints.indicators))
 
 
 def _steps_note(fit: Fit) -> Iterator[str]:
@@ -119,14 +132,15 @@ def _steps_note(fit: Fit) -> Iterator[str]:
     if (
         len(fit.sample.design.names) == 1
         and options.method in EM_METHODS
-        and not (fit.step1 or fit.groups or fit.sample.structure)
+        and not (
+            fit.step1
+            or fit.groups
+            or _has_newton_items(fit.sample)
+            or fit.sample.structure.constraints
+        )
     ):
         note += " Without covariates, the EM step has a closed form."
-    if (
-        fit.sample.layout.measurement.restricted.any()
-        and options.method in EM_METHODS
-        and not fit.step1
-    ):
+    if options.method in EM_METHODS and not fit.step1 and _has_newton_items(fit.sample):
         note += " For the restricted items, an EM step is one guarded Newton step."
     yield note
 
@@ -134,6 +148,8 @@ def _steps_note(fit: Fit) -> Iterator[str]:
 def table_notes(fit: Fit, booted: bool) -> Iterator[str]:
     """Say what G2 and chi-square rest on. `booted` says that they have bootstrap p-values."""
     sample, statistics = fit.sample, statistics_of(fit)
+    if sample.structure.numeric and sample.groups is None:
+        yield f"G2 and chi-square are withheld, as some indicators are numeric{NO_TABLE}"
     if np.isnan(statistics.n_complete):
         return
     if not statistics.n_complete:
@@ -208,14 +224,14 @@ def unassigned_note(statistics: Statistics) -> Iterator[str]:
         )
 
 
-def notes_of(fit: Fit) -> Iterator[str]:
-    """Yield the notes under a fit's summary, the warnings first."""
-    sample, statistics, dbic = fit.sample, statistics_of(fit), figure(fit, "dbic")
-    yield from fit.iteration_problems()
-    yield from fit.problems
-    yield from fit.cautions
-    yield from [SPARE_CLASS] * has_spare_class(fit)
-    yield from unassigned_note(statistics)
+def names_note(classes: pd.Index) -> list[str]:
+    """Give the numbers that parameters' names and warnings know named classes by."""
+    pairs = "; ".join(f"{r} is {class_phrase(label)}" for r, label in enumerate(classes, 1))
+    return [f"In params and in warnings, class {pairs}."] * isinstance(classes[0], str)
+
+
+def stepwise_notes(fit: Fit) -> Iterator[str]:
+    """Say what a stepwise fit's method is."""
     if fit.step1 is not None:
         first = fit.step1.sample
         given = (
@@ -229,6 +245,17 @@ def notes_of(fit: Fit) -> Iterator[str]:
             "rows. The log-likelihood is the full model's at these estimates, not its maximum."
         )
         yield from [ASSIGNED_BY_OTHERS] * bool(first.structure.effects and fit.options.assignment)
+
+
+def model_notes(fit: Fit) -> Iterator[str]:
+    """Yield the notes on a fit's estimates, the warnings first."""
+    sample, statistics, dbic = fit.sample, statistics_of(fit), figure(fit, "dbic")
+    yield from fit.iteration_problems()
+    yield from fit.problems
+    yield from fit.cautions
+    yield from [SPARE_CLASS] * has_spare_class(fit)
+    yield from unassigned_note(statistics)
+    yield from stepwise_notes(fit)
     yield from group_notes(fit)
     yield " ".join([error_note(fit), *design_note(fit.df, fit.groups is not None)])
     if statistics.share_errors is None and sample.has_covariates:
@@ -241,23 +268,31 @@ def notes_of(fit: Fit) -> Iterator[str]:
     if not sample.has_constant:
         yield "The design has no intercept: at covariates of zero, all classes are equally likely."
     yield from structure_notes(fit)
+    yield from numeric_notes(fit)
     if zeros := (probs_at_limit(fit) & (items_of(fit)[0] < 0.5)).sum():
-        smoothed, noun = fit.options.smoothing, sample.layout.measurement.noun
+        smoothed = fit.options.smoothing
         yield (
-            f"* On the boundary: {zeros} item {noun} are estimated at 0. They "
+            f"* On the boundary: {zeros} item probabilities are estimated at 0. They "
             "are held fixed for the other standard errors and have none of their own. "
             f"{'More smoothing' if smoothed else 'The option smoothing=1'} keeps them inside."
         )
     if fit.options.smoothing:
         yield (
-            f"Item probabilities are smoothed by {fit.options.smoothing:g} pseudo-observations an "
-            "item. The log-likelihood is the plain one at these estimates."
+            f"Item {'parameters' if sample.structure.numeric else 'probabilities'} are smoothed "
+            f"by {fit.options.smoothing:g} pseudo-observations an item. The log-likelihood is the "
+            "plain one at these estimates."
         )
     if (sd := fit.options.coef_prior) and sample.has_covariates and fit.n_classes > 1:
         yield (
             f"Each class's slopes have a normal prior with SD {sd:g} about their mean over the "
             "classes, for a dummy or two SDs of another column. The log-likelihood leaves it out."
         )
+
+
+def notes_of(fit: Fit) -> Iterator[str]:
+    """Yield all notes under a fit's summary."""
+    yield from model_notes(fit)
+    yield from names_note(fit.classes)
     if note := " ".join(table_notes(fit, booted=False)):
         yield note
     yield from _steps_note(fit)

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data._class_names import class_phrase, class_title, with_names
 from ..data._sample import DEFAULT_NAME
-from ..fitting._items import items_of
 from ..fitting._record import Fit
 from ..fitting._statistics import CRITERIA, figure
-from ._frames import coef_frame, item_frame, share_frame
+from ._frames import coef_frame, item_frame, share_frame, with_first
 from ._groups import group_parts
-from ._notes import notes_of, replication
-from ._structure import TITLES, fixed_probs, probs_at_limit, term_frame
-from ._tables import FrameSummary, Panel, Summary, class_panels, count, number, with_error
+from ._items import item_panels
+from ._journal import (
+    STARS,
+    assignment_panels,
+    class_profile_panels,
+    coef_panels,
+    fit_note,
+    for_readers,
+    reference_note,
+)
+from ._notes import model_notes, notes_of, replication
+from ._numeric import moment_frame, moment_panels
+from ._structure import TITLES, term_frame, term_title
+from ._tables import FrameSummary, Panel, Summary, count, number
+
+Part = tuple[pd.DataFrame, list[Panel]]  # numbers, and the panels that print them
 
 _FIGURES = {
     "llf": "Log-Likelihood",
@@ -58,7 +69,7 @@ def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
         "Method": f"{name} EM" if name in ("hybrid", "nested") else name,
         "Covariance Type": fit.options.cov_type,
         "No. Classes": fit.n_classes,
-        "No. Indicators": len(sample.categories),
+        "No. Indicators": len(sample.indicators),
         "No. Parameters": count(fit.k_params),
         "No. Observations": count(sample.nobs),
         "Rows dropped": count(sum(sample.dropped.values())),
@@ -79,53 +90,79 @@ def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
     return Panel(title or usual, None, rows, labels=(0, 2))
 
 
-def _item_panels(fit: Fit) -> Iterator[Panel]:
-    family, n, shown = fit.sample.layout.measurement, fit.n_classes, fit.covariance is not None
-    at_limit, fixed, stubs, cells, last = probs_at_limit(fit), fixed_probs(fit), [], [], None
-    for c, (j, label) in enumerate(family.columns):
-        if j != last:
-            stubs.append(str(family.indicators[j]))
-            cells.append([""] * n)
-        (values, errors), last = items_of(fit)[..., c], j
-        edge = [number(x) + "*" + " " * 7 * shown for x in values]
-        inside = [
-            with_error(x, e, shown) + " " * (not shown) for x, e in zip(values, errors, strict=True)
-        ]
-        stubs.append(f"  {label}")
-        held = [number(x) + (" (fixed)" if shown else " ") for x in values]
-        cells.append(np.select([at_limit[:, c], fixed[:, c]], [edge, held], inside).tolist())
-    return class_panels(f"Item {family.noun}" + " (standard errors)" * shown, stubs, cells, n)
+def _term_parts(fit: Fit, alpha: float) -> list[Part]:
+    """Return what follows the item probabilities, each frame with its panels."""
+    frames = {term_title(fit, kind): term_frame(fit, kind, alpha) for kind in TITLES}
+    parts = [
+        (x, [wald_panel(title, with_names(x, fit.classes), fit.df)])
+        for title, x in frames.items()
+        if len(x)
+    ]
+    if not fit.sample.structure.numeric:
+        return parts
+    kinds = {
+        x: moment_frame(fit, x, alpha).rename(columns={x: "estimate"}) for x in ("mean", "variance")
+    }
+    return [(pd.concat(kinds, names=["moment"]), list(moment_panels(fit))), *parts]
 
 
-def _term_parts(fit: Fit, alpha: float) -> list[tuple[pd.DataFrame, list[Panel]]]:
-    frames = {title: term_frame(fit, kind, alpha) for kind, title in TITLES.items()}
-    return [(x, [wald_panel(title, x, fit.df)]) for title, x in frames.items() if len(x)]
+def _membership_panels(fit: Fit, coefs: pd.DataFrame) -> list[Panel]:
+    """Give each class a table or, if there are only intercepts, all one."""
+    against = f"against {class_phrase(fit.classes[0])}"
+    if fit.n_classes > 1 and not fit.sample.has_covariates:
+        intercepts = coefs.droplevel(1).rename(class_title)
+        return [wald_panel(f"Membership: log-odds {against}", intercepts, fit.df)]
+    return [
+        wald_panel(f"Membership: log-odds of {class_phrase(r)} {against}", coefs.loc[r], fit.df)
+        for r in fit.classes[1:]
+    ]
+
+
+def share_panel(shares: pd.DataFrame) -> Panel:
+    rows = [[class_title(r), *map(number, row)] for r, row in shares.iterrows()]
+    return Panel("Class shares", ["", *shares.columns], rows)
+
+
+def _parts(fit: Fit, alpha: float, top: Panel, xname: Any) -> tuple[list[Part], list[Part]]:
+    """Return the four frames that every fit has, each with its panels; and those of its groups."""
+    values = {name: figure(fit, name) for name in ("k_params", *_figures(fit), "dbic")}
+    figures = pd.DataFrame({"value": {"nobs": fit.sample.nobs, **values}})
+    coefs, shares = coef_frame(fit, alpha, xname), share_frame(fit, alpha)
+    return [
+        (figures, [top]),
+        (coefs, _membership_panels(fit, coefs)),
+        (shares, [share_panel(shares)]),
+        (item_frame(fit, alpha), list(item_panels(fit))),
+    ], group_parts(fit, alpha)
 
 
 def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xname: Any) -> Summary:
-    coefs, shares = coef_frame(fit, alpha, xname), share_frame(fit, alpha)
-    panels = [_top(fit, yname, title)]
-    for r in range(2, fit.n_classes + 1):
-        panels.append(
-            wald_panel(f"Membership: log-odds of class {r} against class 1", coefs.loc[r], fit.df)
-        )
-    panels += [panel for _, own in group_parts(fit, alpha) for panel in own]
-    rows = [[f"Class {r}", *(number(x) for x in row)] for r, row in shares.iterrows()]
-    panels.append(Panel("Class shares", ["", *shares.columns], rows))
-    panels += _item_panels(fit) if fit.sample.categories else ()
-    return Summary(panels + [own for _, (own,) in _term_parts(fit, alpha)], notes_of(fit))
+    """Print the parts. Intercepts alone only restate the shares, so they go last."""
+    (top, coefs, *classes), of_groups = _parts(fit, alpha, _top(fit, yname, title), xname)
+    rest = [*of_groups, *classes, *_term_parts(fit, alpha)]
+    parts = [top, coefs, *rest] if fit.sample.has_covariates else [top, *rest, coefs]
+    notes = [*notes_of(fit), *reference_note(fit.sample.design) * (fit.n_classes > 1)]
+    return Summary([panel for _, own in parts for panel in own], notes)
 
 
 def with_frames(
     fit: Fit, plain: Summary, alpha: float, xname: Any, float_format: str | None
 ) -> FrameSummary:
     """Put a frame of numbers behind each part of a summary."""
-    values = {name: figure(fit, name) for name in ("k_params", *_figures(fit), "dbic")}
-    figures = pd.DataFrame({"value": {"nobs": fit.sample.nobs, **values}})
-    frames = figures, coef_frame(fit, alpha, xname), share_frame(fit, alpha), item_frame(fit, alpha)
-    n, of_groups = fit.n_classes, group_parts(fit, alpha)
-    tables = plain.tables[:n] + plain.tables[n + sum(len(own) for _, own in of_groups) :]
-    of_terms = _term_parts(fit, alpha)
-    panels = [tables[a:b] for a, b in pairwise([0, 1, n, n + 1, len(tables) - len(of_terms)])]
-    parts = [*zip(frames, panels, strict=True), *of_groups, *of_terms]
-    return FrameSummary(parts, plain._notes(), float_format)
+    first, of_groups = _parts(fit, alpha, plain.tables[0], xname)
+    return FrameSummary(
+        [*first, *of_groups, *_term_parts(fit, alpha)], plain._notes(), float_format
+    )
+
+
+def journal_tables(fit: Fit, odds: bool, reference: Any, alpha: float, digits: int) -> Summary:
+    """Lay out what a paper prints, with the notes that its reader needs."""
+    panels, stars = list(class_profile_panels(fit)), []
+    first = fit.classes[with_first(fit.classes, reference)[0]]
+    if fit.sample.has_covariates and fit.n_classes > 1:
+        coefs, stars = coef_frame(fit, alpha, None, reference), [STARS]
+        panels += coef_panels(coefs, fit.sample.design, first, odds, alpha, digits)
+    of_terms = _term_parts(fit, alpha)[bool(fit.sample.structure.numeric) :]
+    panels += [x for _, own in (*group_parts(fit, alpha), *of_terms) for x in own]
+    panels += assignment_panels(fit) if fit.n_classes > 1 else ()
+    return Summary(panels, [fit_note(fit), *stars, *for_readers(model_notes(fit))])

@@ -8,7 +8,6 @@ import io
 import math
 import re
 import textwrap
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -16,6 +15,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
+
+from ..data._class_names import class_title
+from . import _export
+from ._export import text_width
 
 WIDTH = 80
 _MAX_WIDTH = 100
@@ -43,17 +46,16 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{round(float(value), digits) + 0.0:.{digits}f}"  # adding zero drops the sign of -0
 
 
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.0005 else number(value)
+
+
 def count(value: float) -> str:
     return f"{value:.0f}" if value == int(value) else f"{value:.2f}"
 
 
-def _width(text: str) -> int:
-    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
-    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
-
-
 def _pad(text: str, width: int, left: bool) -> str:
-    space = " " * (width - _width(text))
+    space = " " * (width - text_width(text))
     return text + space if left else space + text
 
 
@@ -151,7 +153,7 @@ class Panel(SimpleTable):
 
     def _widths(self) -> list[int]:
         return [
-            max(map(_width, column)) + 2 * (j > 0)
+            max(map(text_width, column)) + 2 * (j > 0)
             for j, column in enumerate(zip(*self.lines, strict=True))
         ]
 
@@ -171,9 +173,9 @@ class Panel(SimpleTable):
 
         def render(row: list[str]) -> list[str]:
             stub = [row[0]]
-            if _width(row[0]) > widths[0]:
+            if text_width(row[0]) > widths[0]:
                 stub = textwrap.wrap(
-                    row[0], widths[0] * len(row[0]) // _width(row[0]), subsequent_indent="    "
+                    row[0], widths[0] * len(row[0]) // text_width(row[0]), subsequent_indent="    "
                 )
             cells = [
                 _pad("  " * (j in self.labels) + row[j], widths[j], j in self.labels)
@@ -244,12 +246,15 @@ class Panel(SimpleTable):
 
 
 def class_panels(
-    title: str, stubs: list[str], cells: list[list[str]], n_classes: int
+    title: str, stubs: list[str], cells: list[list[str]], classes: Sequence[Any]
 ) -> Iterator[Panel]:
     """Set a column for each class, in as many tables as the page's width needs."""
-    for part in np.array_split(np.arange(n_classes), -(-n_classes // _CLASSES_ACROSS)):
+    heads = list(map(class_title, classes))
+    widest = max(map(text_width, [*heads, *(cell for row in cells for cell in row)]))
+    across = min((_MAX_WIDTH - 20) // (widest + 2), _CLASSES_ACROSS) or 1
+    for part in np.array_split(np.arange(len(heads)), math.ceil(len(heads) / across)):
         rows = [[stub, *(row[r] for r in part)] for stub, row in zip(stubs, cells, strict=True)]
-        yield Panel(title, ["", *(f"Class {r + 1}" for r in part)], rows)
+        yield Panel(title, ["", *(heads[r] for r in part)], rows)
 
 
 def with_error(value: float, error: float, shown: bool = True) -> str:
@@ -258,7 +263,7 @@ def with_error(value: float, error: float, shown: bool = True) -> str:
 
 
 class Summary(summary.Summary):
-    """A statsmodels summary whose every format is escaped."""
+    """The statsmodels summary that every ``summary()`` returns. Labels stay text in each format."""
 
     def __init__(self, panels: list[Panel], notes: Iterable[str] = ()) -> None:
         self.tables: list[Any] = panels
@@ -324,6 +329,21 @@ class Summary(summary.Summary):
         return "\n".join(
             [*(panel.as_csv() for panel in self._panels), _csv([note] for note in self._notes())]
         )
+
+    def _plain(self) -> list[_export.Table]:
+        return [_export.Table(x.title, x.lines, bool(x.header), x.labels) for x in self._panels]
+
+    def as_markdown(self) -> str:
+        """Return Markdown, with pipe tables."""
+        return _export.as_markdown(self._plain(), self._notes())
+
+    def to_excel(self, file: Any) -> None:
+        """Write an .xlsx workbook to a path or an open binary file. It needs the export extra."""
+        _export.to_excel(self._plain(), self._notes(), file)
+
+    def to_word(self, file: Any) -> None:
+        """Write a .docx document likewise."""
+        _export.to_word(self._plain(), self._notes(), file)
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -40,13 +40,15 @@ def _keys(same: str, **renamed: str) -> dict[str, str]:
 
 _KEYS = {
     Sample: _keys(
-        "name formula missing categories dropped nobs has_constant covariates exog design weights "
-        "missing_values rows groups structure",
+        "name formula missing indicators categories dropped nobs has_constant covariates exog "
+        "design weights missing_values rows groups structure class_names",
         known_class="known",
         answers="codes",
         rows_sampled="sampled",
     ),
-    Structure: _keys("families associations constraints", direct_effects="effects"),
+    Structure: _keys(
+        "families variances scales associations constraints", direct_effects="effects"
+    ),
     DirectEffect: _keys("indicators formula design sharing covariates exog mixing whole"),
     Constraints: _keys("texts of_items fixed indicators coef_factors coef_values order"),
     Design: _keys("names terms variables factors codings namespace row_by_row"),
@@ -65,7 +67,8 @@ _KEYS = {
     ),
     # With groups, the coefs go on with the loadings; or with K shifts, and K columns that each sum
     # to a log share. With a structure, item_probs has the plain nominal indicators' and then each
-    # block's theta, on the whitened covariates.
+    # block's theta, on the whitened covariates: the categorical ones', the means and log-variances
+    # of the Gaussian ones as their scales standardize them, and the log-means of the counts.
     Params: _keys("", coefs="beta", item_probs="pi"),
     # The matrix is of the listed (class, column) of inv(coef_basis) @ coefs, and of log item_probs.
     Covariance: _keys(
@@ -80,7 +83,9 @@ _KEYS = {
         "method n_starts accelerate maxiter tol epsilon step_size smoothing coef_prior cov_type "
         "use_t assignment step1_known"
     ),
-    Trace: _keys("converged starts subsample steps", llf_history="history", max_score="score"),
+    Trace: _keys(
+        "converged starts subsample steps n_collapsed", llf_history="history", max_score="score"
+    ),
     GroupRecord: _keys("posterior n_nodes single_llf class_probs", quadrature_error="error"),
     GroupPosterior: _keys("probs", nodes="values"),
     Clusters: _keys("cluster stratum"),

@@ -24,12 +24,16 @@ def _from_1(old: State) -> State:
 
 def _sample_1(old: State) -> State:
     return old | {
+        "indicators": list(old["categories"]),
         "answers": old["codes"],
         "rows_sampled": old["sampled"],
         "known_class": None,
+        "class_names": None,
         "groups": None,
         "structure": {
             "families": {},
+            "variances": {},
+            "scales": {},
             "direct_effects": [],
             "associations": [],
             "constraints": None,
@@ -77,7 +81,8 @@ def _fit_1(sample: State, old: State, statistics: State) -> State:
         "covariance": old["covariance"] and _covariance_1(old["covariance"], old["probs"].shape),
         "options": old["settings"] | {"coef_prior": None, "use_t": None},
         "iterations": trace
-        | {"llf_history": trace["history"], "max_score": trace["score"], "steps": {}},
+        | {"llf_history": trace["history"], "max_score": trace["score"]}
+        | {"steps": {}, "n_collapsed": 0},
         "cautions": (),
         "item_table": None,
         "groups": None,

@@ -5,14 +5,13 @@ A time covers making the model, the fit, its standard errors and its summary.
 
 import argparse
 import multiprocessing
-import resource
 import shutil
 import subprocess
 import time
 
 import numpy as np
 import pandas as pd
-from workloads import REFERENCE, draw_answers, draw_classes, print_table
+from workloads import REFERENCE, draw_answers, draw_classes, peak_memory, print_table
 
 from lcreg import LCRegression, MultilevelLCRegression
 
@@ -95,7 +94,7 @@ def both_levels(n_groups, repeats):
         "single level": f"{single:.1f} s",
         "one factor": f"{multilevel:.1f} s",
         "ratio": f"{multilevel / single:.1f}",
-        "peak of the process": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB",
+        "peak of the process": peak_memory(),
     }
 
 

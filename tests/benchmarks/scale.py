@@ -1,11 +1,9 @@
 """Time and peak memory of the default fit, with standard errors, as the rows grow (Unix)."""
 
 import multiprocessing
-import resource
-import sys
 import time
 
-from workloads import print_table, synthetic
+from workloads import peak_memory, print_table, synthetic
 
 
 def measure(rows, categories):
@@ -14,14 +12,11 @@ def measure(rows, categories):
     res = work.model().fit(disp=False)
     res.summary()
     seconds = time.perf_counter() - began
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     return {
         "rows": f"{rows:,}",
         "categories": categories,
         "seconds": f"{seconds:.1f}",
-        "peak of the process": f"{peak / 1e9:.2f} GB",
+        "peak of the process": peak_memory(),
         "converged": res.mle_retvals["converged"],
     }
 

@@ -21,7 +21,7 @@ from lcreg.inference._distributions import logit_interval
 
 FORMULA = "~ x + g + k"
 FEW_ITEMS = ["y1", "y2", "y3", "y5", "y6", "y7"]  # for a table of answers that is not sparse
-CHOICES = "note of a spare class", "`dbic` adds a class"  # which have no nominal level
+CHOICES = "note of a spare class", "`dbic` adds a class", "doubtful match"  # without a level
 ESTIMATORS = [
     ("three-step-ml", "modal"),
     ("three-step-ml", "proportional"),
@@ -176,7 +176,8 @@ def tabulate(samples):
         errors, answers, asked = np.transpose(counts)
         rate = errors.sum() / answers.sum() if answers.any() else np.nan
         # A sample's intervals miss together; and no error is below that of independent ones.
-        spread = max(((errors - rate * answers) ** 2).sum(), 0.0475 * answers.sum()) ** 0.5
+        least = 0.0475 * answers.sum() * (not name.startswith("bias"))
+        spread = max(((errors - rate * answers) ** 2).sum(), least) ** 0.5
         table[name] = rate, spread / max(answers.sum(), 1), 1 - (answers / asked).mean()
     return pd.DataFrame(table, ["rate", "error", "withheld"]).T
 
@@ -185,7 +186,7 @@ def cell(name, rate, error, withheld):
     if withheld > 0.9:
         return "w"
     text = f"{100 * rate:.1f}"
-    if abs(rate - 0.05) > 3 * error and name not in CHOICES:
+    if abs(rate - 0.05 * (not name.startswith("bias"))) > 3 * error and name not in CHOICES:
         text = f"**{text}**"
     return text + f" ({withheld:.0%} w)" * bool(withheld >= 0.05)
 

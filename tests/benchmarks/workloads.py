@@ -1,6 +1,7 @@
 """Data and small helpers that the benchmarks, the studies and the tests share."""
 
 import os
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -67,6 +68,15 @@ def synthetic(rows, sizes, n_classes, n_covariates=0, concentration=1.0, seed=0,
     return Workload(answers.join(x), list(answers), list(x), fitted or n_classes)
 
 
+def profiles(rows, n_items, n_classes, spread, seed=0):
+    """Normal indicators: the classes' means have the SD `spread`, and their SDs are 0.7 to 1.4."""
+    rng, shape = np.random.default_rng(seed), (n_classes, n_items)
+    means, sds = spread * rng.normal(size=shape), rng.uniform(0.7, 1.4, shape)
+    classes = rng.choice(n_classes, rows, p=rng.dirichlet([10] * n_classes))
+    answers = pd.DataFrame(rng.normal(means[classes], sds[classes])).add_prefix("y")
+    return Workload(answers, list(answers), [], n_classes)
+
+
 # The studies' truth: three classes, nine binary items and one normal covariate.
 TRUE_COEFS = np.array([[0.0, -0.3, -0.6], [0.0, 0.8, -0.8]])
 _HIGH = np.array([[1] * 9, [1] * 4 + [0] * 5, [0] * 9], dtype=bool)
@@ -105,6 +115,14 @@ def in_true_order(res):
 
 def replicate(function, count, n_jobs, *arguments):
     return Parallel(n_jobs)(delayed(function)(seed, *arguments) for seed in range(count))
+
+
+def peak_memory():
+    """Return the most that this process has held (Unix)."""
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2f} GB"
 
 
 def print_table(rows):

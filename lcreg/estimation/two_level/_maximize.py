@@ -162,6 +162,7 @@ def polished(
     The `rivals` are runs to consider even if few nodes put others ahead.
     """
     if found.best.value == -np.inf:
+        found.refuse_collapse()
         raise ValueError("Every start failed: the log-likelihood is not finite. Check the starts.")
     modes = [run for run in modes_of(found.runs, 3) if run.value > found.best.value - _CLOSE]
     modes += [run for run in rivals if not any(run is other for other in modes)]
@@ -179,7 +180,10 @@ def polished(
         if (later := _released(held.mixture, options, run)) is not run:
             run, held = settle(held.mixture, later)
         for _ in range(_MOST_ROUNDS if held.error < _UNUSABLE else 0):
-            later, there = settle(held.mixture, polish(held.mixture, Options(), run))
+            if (later := polish(held.mixture, Options(), run)).collapsed:
+                others = [x for x in rivals if x is not modes[winner]]
+                return polished(mixture, options, found.replacing(modes[winner], later), others)
+            later, there = settle(held.mixture, later)
             gain = later.value - run.value
             if gain < -held.error - there.error - 1e-6:  # it had climbed on the nodes' error
                 break

@@ -20,7 +20,7 @@ from ...common._checks import UnsupportedError
 from ...estimation._estep import classify
 from ...estimation._mixture import Mixture
 from ...estimation._params import Params
-from ...measurement._family import Family
+from ...measurement._family import Family, blanked
 
 ASSIGNMENTS = ("modal", "proportional")
 
@@ -48,8 +48,8 @@ def _without_varying(answers: Family) -> Family:
             "Three-step fits and distal are not available when direct_effects reach every "
             "indicator: rows are assigned by the others. Use method='two-step', or fit()."
         )
-    blanked = np.where(answers.varying_items[:, None], -1, answers.y)
-    return answers.on(np.arange(len(answers.weights)), blanked)
+    y = blanked(answers.y, answers.varying_items[:, None])
+    return answers.on(np.arange(len(answers.weights)), y)
 
 
 @dataclass(frozen=True)

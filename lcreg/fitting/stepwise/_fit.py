@@ -9,7 +9,7 @@ import numpy as np
 
 from ...common._arrays import Array
 from ...common._checks import UnsupportedError, listed, one_of
-from ...data._linking import link_rows, on_categories_of, require_structure_of
+from ...data._linking import link_rows, on_categories_of
 from ...data._rebuilding import terms_of, with_terms
 from ...data._sample import Sample
 from ...data._weights import Clusters
@@ -87,8 +87,7 @@ def fit_after(step1: Fit, sample: Sample, n_classes: int, options: Options, cov_
             f"measurement has {step1.n_classes} classes, but the model has "
             f"n_classes={n_classes}. Make them equal."
         )
-    sample = on_categories_of(sample, first)
-    require_structure_of(sample, first)
+    sample = on_categories_of(sample, first).named(first.class_names)
     clusters = clusters_for(first, options.cov_type, cov_kwds)
     later = "method", "cov_type", "assignment", "step1_known", "coef_prior", "use_t"
     options = replace(step1.options, **{name: getattr(options, name) for name in later})

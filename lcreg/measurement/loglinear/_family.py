@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ...common._arrays import Array, safe_log, solutions
+from ...common._arrays import Array, safe_log
 from .._family import FLOOR, Directions, Name
+from ..tied._ties import Layout, Parameter
 from ._rows import OnRows
 from ._table import Table
-from ._ties import Layout, Parameter, Tie
 
-_SCALE = 6.0  # of theta to its code, whose steps are then about those of a probability's root
-_CLIMBING_FLOOR = 1e-9  # lest float32's rounding become a leap along a flat direction
 _POOLED_STEPS = 8  # enough for a start, and too few to reach the boundary
 _RARE, _FEW = 1e-4, 1e-2  # a cell with less probability and a smaller expected count has vanished
 
@@ -32,22 +30,12 @@ def parameter_name(
         for j, level in zip(term.items, levels, strict=True)
     ]
     text = ":".join(parts + [covariates[term.column]] * bool(term.column))
-    if term.sharing == "contrast" and term.kind != "ordinal":
-        text = f"latent_class[T.{owner + 1}]:{text}"
-    elif owner >= 0:
-        text = f"class{owner + 1}.{text}"
-    return Name(text, term.kind, owner, indicators[term.items[0]])
+    return Name(term.prefix(owner) + text, term.kind, owner, indicators[term.items[0]])
 
 
 @dataclass(frozen=True, kw_only=True)
 class LogLinear(OnRows):
-    """pi holds theta, in which the derivatives are taken too.
-
-    What the classes share is repeated in each row, so every entry belongs to one class. `smoothing`
-    adds so many answers to each block, in proportion to its items' margins.
-    """
-
-    covariates: list[str]  # the names of the user's columns behind `z`
+    """`smoothing` adds so many answers to each block, in proportion to its items' margins."""
 
     @classmethod
     def of(
@@ -116,7 +104,6 @@ class LogLinear(OnRows):
     def _quadratic(
         self, pi: Array, statistics: Array, second: bool = True
     ) -> tuple[Array, list[Array]]:
-        """Return Q2's gradient in a stack's entries, and each table's information (N, K, K)."""
         gradient, informations = np.empty(pi.shape), []
         for table, probs, counts in self._filled(pi, statistics):
             sizes = counts.sum(axis=0)
@@ -125,100 +112,20 @@ class LogLinear(OnRows):
             informations += [table.information(probs, sizes)] if second else []
         return gradient, informations
 
-    def _within(self, tie: Tie, informations: Sequence[Array]) -> Array:
-        """Take the tables' information to a tie's free directions, (S, B, k, k)."""
-        (n, _, k), sets, out, first = tie.basis.shape, len(tie.columns), 0.0, 0
-        for own in (informations[t] for t in tie.batches):
-            runs, size = len(own) // (n * sets), own.shape[1]
-            basis, first = tie.basis[:, first : first + size], first + size
-            half = own.reshape(runs, n, -1, size).swapaxes(0, 1).reshape(n, -1, size) @ basis
-            half = half.reshape(n, runs * sets, size, k).transpose(1, 3, 0, 2)
-            out += half.reshape(-1, n * size).dot(basis.reshape(n * size, k))
-        return np.reshape(out, (runs, sets, k, k))
-
-    def _curvatures(self, n: int, informations: Sequence[Array], floor: float) -> Iterator[Array]:
-        """Yield each tie's, with a ridge that slows a cell's fall once it is below `floor`."""
-        ridge = max(floor, FLOOR) * self._total / n
-        for tie in self.layout.ties(n):
-            yield self._within(tie, informations) + ridge * np.eye(tie.basis.shape[2])
-
-    @cached_property
-    def _total(self) -> float:
-        return float(self.weights.sum())
-
-    def _newton(self, gradient: Array, informations: Sequence[Array], floor: float) -> Array:
-        step, n = np.empty(gradient.shape), gradient.shape[1]
-        curvatures = self._curvatures(n, informations, floor)
-        for tie, curvature in zip(self.layout.ties(n), curvatures, strict=True):
-            solved = np.linalg.solve(curvature, tie.reduce(gradient)[..., None])[..., 0]
-            step[:, :, tie.columns] = tie.expand(solved)
-        return step
-
     def m_step(self, statistics: Array, floor: float = 0, pi: Array | None = None) -> Array:
-        """Take Newton's step, shortened so that Q2 cannot fall.
-
-        If it moves no log-odds by more than d, the information along it grows at most exp(d) times.
-        The step that maximizes this bound on Q2 is log(1 + d) / d of Newton's.
-        """
+        """Take Newton's step, shortened by the most that it moves any log-odds."""
         assert pi is not None
         step = self._newton(*self._quadratic(pi, statistics), floor)
-        for tie in self.layout.ties(pi.shape[1]):
-            shape = (*pi.shape[:2], len(tie.columns), -1)
-            moves = (np.ptp(self.tables[t].logits(step), axis=0) for t in tie.batches)
-            d = np.max([x.reshape(shape).max(axis=(1, 3)) for x in moves], axis=0) + 1e-100
-            step[:, :, tie.columns] *= (np.log1p(d) / d)[:, None, :, None]
-        return pi + step
-
-    def climb(
-        self, pi: Array, statistics: Array, sizes: Array, floor: float, curvature: Array | None
-    ) -> tuple[Array, Array]:
-        """Keep the inverse of each tie's information."""
-        gradient, informations = self._quadratic(pi, statistics, curvature is None)
-        gradient = _SCALE * self._projected(gradient, False)  # the rest would swamp it in float32
-        if curvature is not None:
-            return gradient, curvature
-        floor = max(floor, _CLIMBING_FLOOR)
-        inverses = map(np.linalg.inv, self._curvatures(pi.shape[1], informations, floor))
-        return gradient, np.hstack([x.reshape(len(pi), -1) for x in inverses])
-
-    def precondition(self, gradient: Array, curvature: Array, step: Array) -> None:
-        first = 0
-        for tie in self.layout.ties(gradient.shape[1]):
-            reduced = tie.reduce(gradient) / _SCALE**2
-            last = first + reduced[0].size * reduced.shape[2]
-            inverse = curvature[:, first:last].reshape(*reduced.shape, reduced.shape[2])
-            first = last
-            step[:, :, tie.columns] = tie.expand(np.einsum("sbij,sbj->sbi", inverse, reduced))
-
-    def _projected(self, values: Array, affine: bool) -> Array:
-        """Return the nearest allowed pi or, unless `affine`, direction."""
-        stack = values.reshape(-1, *values.shape[-2:])
-        out = np.empty(stack.shape)
-        for tie in self.layout.ties(stack.shape[1]):
-            out[:, :, tie.columns] = tie.expand(tie.reduce(stack)) + affine * tie.origin[:, None]
-        return out.reshape(values.shape)
-
-    def normalize(self, pi: Array, floor: float = 0) -> Array:
-        return self._projected(pi, True)
+        moves = [np.ptp(table.logits(step), axis=0).max(axis=1) for table in self.tables]
+        return pi + self._shortened(step, moves)
 
     # The derivatives
-
-    def free(self, n_classes: int, near: Array | None = None) -> Array:
-        return np.ones((n_classes, self.width), dtype=bool)
 
     def gradient(self, pi: Array, statistics: Array) -> tuple[Array, Array, Array]:
         """Keep the allowed part. One scale for all entries keeps it so in standard units."""
         gradient = self._quadratic(pi[None], statistics[None], second=False)[0][0]
         total = np.full(pi.shape, self._total)
         return self._projected(gradient, False), total, total
-
-    def _placed(self, informations: Sequence[Array], n_classes: int, index: Any) -> Array:
-        out, place = np.zeros((len(index[0]) + 1,) * 2), np.full((n_classes, self.width), -1)
-        place[index[0], index[1]] = np.arange(len(index[0]))
-        for table, own in zip(self.tables, informations, strict=True):
-            at = place[:, table.columns].reshape(len(own), -1)
-            out[at[:, :, None], at[:, None]] = own
-        return out[:-1, :-1]
 
     def information(self, pi: Array, statistics: Array, index: Any) -> Array:
         informations = [
@@ -237,24 +144,7 @@ class LogLinear(OnRows):
         ]
         return self._placed(informations, len(pi), index)
 
-    # The restrictions and the boundary
-
-    @property
-    def restricted(self) -> Array:
-        return np.ones(self.width, dtype=bool)
-
-    @property
-    def names_classes(self) -> bool:
-        return self.layout.limits is not None
-
-    def n_params(self, n_classes: int) -> int:
-        return sum(len(tie.columns) * tie.basis.shape[2] for tie in self.layout.ties(n_classes))
-
-    def forbidden(self, n_classes: int) -> Iterator[Directions]:
-        for tie in self.layout.ties(n_classes):
-            others = solutions(tie.directions.T, np.zeros(tie.basis.shape[2]))[1]
-            for columns in tie.columns if others.size else ():
-                yield columns, others.T.reshape(-1, *tie.origin.shape)
+    # The boundary
 
     def vanished(self, pi: Array, statistics: Array) -> Iterator[Directions]:
         """Find the directions that move no cell but those with next to no answers expected."""
@@ -278,24 +168,7 @@ class LogLinear(OnRows):
             for _, probs, counts in self._filled(pi, statistics)
         )
 
-    def slack(self, pi: Array) -> Array:
-        """Return ones: no single entry has a boundary."""
-        return np.ones(pi.shape)
-
     # Moves
-
-    @property
-    def bend(self) -> Array:
-        return np.zeros(self.width)
-
-    def encode(self, pi: Array) -> Array:
-        return pi / _SCALE
-
-    def decode(self, code: Array, floor: float) -> Array:
-        return self.normalize(code * _SCALE)
-
-    def stepped(self, pi: Array, change: Array) -> Array:
-        return self.normalize(pi + change)
 
     def jittered(self, pi: Array, noise: Array) -> Array:
         return pi + noise * self.layout.spread
@@ -361,12 +234,6 @@ class LogLinear(OnRows):
         own = self.indicators, self.labels, self.covariates
         return [parameter_name(x, *own) for x in self.layout.parameters(n_classes)]
 
-    def _by_blocks(self, matrices: Sequence[Array], n_classes: int) -> Any:
-        """Join matrices with a column for each of a block's entries of pi."""
-        first = np.arange(n_classes)[:, None] * self.width
-        places = np.concatenate([first + columns for columns in self.layout.columns], axis=None)
-        return sparse.block_diag(matrices, "csc")[:, np.argsort(places)].tocsr()
-
     def _with_fixed(self) -> Iterator[tuple[int, Table]]:
         pairs = zip(self.layout.batches, self.tables, strict=True)
         return ((own[0], table) for own, table in pairs if table.fixed is not None)
@@ -376,10 +243,7 @@ class LogLinear(OnRows):
         for _, table in self._with_fixed():
             logs = safe_log(table.probs(pi, FLOOR)[..., 0])
             pi[:, table.columns[0]] = (logs[1:] - logs[0]).T
-        blocks = enumerate(self.layout.columns)
-        return np.concatenate(
-            [self.layout.embedding(b, len(pi))[1] @ pi[:, x].ravel() for b, x in blocks]
-        )
+        return super().pack(pi)
 
     def pack_jacobian(self, pi: Array) -> Any:
         matrices = [self.layout.embedding(b, len(pi))[1] for b in range(len(self.layout.blocks))]
@@ -388,18 +252,9 @@ class LogLinear(OnRows):
             matrices[b] = matrices[b] @ sparse.block_diag(list(residuals[:, 1:] - residuals[:, :1]))
         return self._by_blocks(matrices, len(pi))
 
-    def unpack_jacobian(self, n_classes: int) -> Any:
-        blocks = range(len(self.layout.blocks))
-        return self._by_blocks(
-            [self.layout.embedding(b, n_classes)[0].T for b in blocks], n_classes
-        ).T
-
     def unpack(self, flat: Array, n_classes: int) -> Array:
-        pi, first = np.empty((n_classes, self.width)), 0
+        pi = super().unpack(flat, n_classes)
         for b, columns in enumerate(self.layout.columns):
-            matrix = self.layout.embedding(b, n_classes)[0]
-            pi[:, columns] = (matrix @ flat[first : first + matrix.shape[1]]).reshape(n_classes, -1)
-            first += matrix.shape[1]
             if (fixed := self.layout.fixed(b)) is not None:  # its reference is the first free cell
                 logits = np.pad(pi[:, columns], ((0, 0), (1, 0)))
                 pi[:, columns] -= logits[range(n_classes), np.isnan(fixed).argmax(axis=1), None]

@@ -11,15 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ...common._arrays import Array, distinct, row_blocks
-from .._family import Family
+from ...common._arrays import Array, row_blocks
 from .._nominal import Items, Nominal
+from ..tied._family import Tied
+from ..tied._ties import Layout
 from ._table import Table
-from ._ties import Layout
 
 Self = TypeVar("Self", bound="OnRows")
-
-_MOST_LEVELS = 50  # with more, class-specific effects are slopes, and the rows form no groups
 
 
 def _binned(z: Array, weights: Array, depth: int) -> Array:
@@ -35,20 +33,15 @@ def _binned(z: Array, weights: Array, depth: int) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class OnRows(Family):
-    """`y` is coded as `Nominal`'s. `z` (Q, n) has a constant, and the whitened covariates.
+class OnRows(Tied):
+    """`y` is coded as `Nominal`'s.
 
     The features are each block's one-hot kind and stratum. So `natural` is a table of
     log-probabilities, and the statistics are counts.
     """
 
     labels: list[list[Any]]
-    z: Array
-    n_indicators: int  # of the whole model
-    layout: Layout
     tables: list[Table]  # one for each of the layout's batches
-
-    noun = "probabilities"
 
     @staticmethod
     def tabulated(layout: Layout, y: Array, z: Array) -> list[Table]:
@@ -80,9 +73,6 @@ class OnRows(Family):
             return self, rows
         return self.take(chosen, self.weights[chosen]), slice(None)
 
-    def answered(self, rows: Any = slice(None)) -> Array:
-        return self.y[:, rows] >= 0
-
     @property
     def covariate_keys(self) -> list[Array]:
         return [table.stratum for table in self.tables if table.z.shape[1] > 1]
@@ -91,20 +81,6 @@ class OnRows(Family):
     def varying_items(self) -> Array:
         own = [j for block in self.layout.blocks if len(block.covariates) > 1 for j in block.items]
         return np.isin(range(len(self.labels)), own)
-
-    @property
-    def varying_columns(self) -> Array:
-        blocks = self.layout.blocks
-        return np.repeat([len(block.covariates) > 1 for block in blocks], list(map(len, blocks)))
-
-    @cached_property
-    def levels(self) -> Array | None:
-        terms = [x for own in self.layout.blocks for x in own.terms if x.sharing != "shared"]
-        # The other indicators hold the classes in place, unless they are few.
-        if len({x.items[0] for x in terms if x.column}) <= self.n_indicators / 3:
-            return None
-        first, level = distinct(self.z[sorted({x.column for x in terms})])
-        return level if 1 < len(first) <= _MOST_LEVELS else None
 
     def coarse(self: Self) -> Self:
         """Round the covariates that have many values to a few."""
@@ -292,7 +268,3 @@ class OnRows(Family):
             probs = replace(table, z=z).probs(pi) / np.sqrt(z.shape[1])
             parts.append(table.as_features(probs, pi))
         return np.concatenate(parts, axis=-1)
-
-    @property
-    def width(self) -> int:
-        return self.layout.width

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from ...common._arrays import TINY, Array, distinct
 from .._family import FLOOR
-from ._block import Block
+from ..tied._block import Block
 
 _MOST_FEATURES = 128  # of a block; with more, looking its rows up beats a product
 

@@ -56,6 +56,11 @@ class Tie(NamedTuple):
     def directions(self) -> Array:
         return self.basis.reshape(self.origin.size, self.basis.shape[2])
 
+    @property
+    def is_free(self) -> bool:
+        """Whether it restricts nothing."""
+        return self.basis.shape[2] == self.origin.size
+
     def reduce(self, values: Array) -> Array:
         """Take a stack shaped like pi to the free directions, (S, B, k)."""
         own = values[:, :, self.columns].swapaxes(1, 2)

@@ -1,4 +1,4 @@
-"""The terms of a log-linear model, and the blocks of items that they join."""
+"""The terms of the linear predictors, and the blocks of items that they join."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MAX_FUNCTIONS = 128  # of a block's answers, since it takes their covariance too
 class Term(NamedTuple):
     """Parameters that multiply functions of some answers, times a column of the covariates."""
 
-    kind: str  # "item", "ordinal", "direct" or "association"
+    kind: str  # "item", "variance", "ordinal", "direct" or "association"
     items: tuple[int, ...]
     scored: tuple[bool, ...]  # an item enters by its score 0, 1, 2, ..., or else by its dummies
     sharing: str  # "shared" by the classes; one for "each"; or a "contrast" with class 1
@@ -28,6 +28,12 @@ class Term(NamedTuple):
     def classes(self, n_classes: int) -> Sequence[int]:
         """Return the classes that have these parameters; -1 stands for all at once."""
         return [-1] if self.sharing == "shared" else range(self.sharing == "contrast", n_classes)
+
+    def prefix(self, owner: int) -> str:
+        """Return what the name of a class's parameter begins with."""
+        if self.sharing == "contrast" and self.kind != "ordinal":
+            return f"latent_class[T.{owner + 1}]:"
+        return f"class{owner + 1}." * (owner >= 0)
 
     def levels(self, sizes: Sequence[int]) -> Iterator[tuple[int | None, ...]]:
         """Yield each parameter's categories; None for a score."""
