@@ -22,6 +22,7 @@ from lcreg import LCRegression, LCRegressionResults
 from lcreg.saving import _format, _plain
 
 FIXTURES = Path(__file__).parent / "fixtures"
+FORMAT_2 = json.loads((FIXTURES / "format2.json").read_text())
 PUBLIC = {"builtins.getattr", "lcreg.model.LCRegression"}
 FORMULA = "~ np.log(age) + C(stratum) + center(x) + bs(w, df=4) + g"
 
@@ -187,6 +188,30 @@ def test_format_1_still_opens(name):
     assert "saved by lcreg 0.1.0" in " ".join(str(res.summary()).split())
     assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
     assert not (res.goodness_of_fit().table["df"] < 0).any()
+
+
+@pytest.mark.parametrize("name", list(FORMAT_2["fits"]))
+def test_format_2_still_opens(name):
+    """So were these, one for each kind of model."""
+    res, stored = (
+        LCRegressionResults.load(FIXTURES / f"format2_{name}.pickle"),
+        FORMAT_2["fits"][name],
+    )
+    rows = pd.DataFrame(FORMAT_2["rows"])
+    assert (list(res.coefs), list(res.params.index)) == (stored["classes"], stored["names"])
+    for key, known in stored["figures"].items():
+        found = res.predict(rows, "posterior") if key == "new_rows" else getattr(res, key)
+        assert_allclose(np.ravel(found), np.array(known, dtype=float), 1e-7, 1e-9, err_msg=key)
+    assert str(pickle.loads(pickle.dumps(res)).summary()) == str(res.summary())
+    if name != "no_data":
+        assert res.model.loglike(res.params) == pytest.approx(res.llf, abs=1e-4)
+        assert_allclose(res.posterior[:3].to_numpy().ravel(), stored["posterior"], atol=1e-7)
+
+
+def test_a_model_of_format_2_still_opens():
+    model, stored = pickle.loads((FIXTURES / "format2_model.pickle").read_bytes()), FORMAT_2["fits"]
+    figures = stored["numeric"]["figures"]
+    assert model.loglike(figures["params"]) == pytest.approx(figures["llf"][0])
 
 
 def named_classes(saved):
