@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.datasets import anes96
+from threadpoolctl import threadpool_limits
 from workloads import REFERENCE, draw_classes, three_classes
 
 from lcreg import LCRegression
@@ -26,6 +27,13 @@ def shaken():
     with pytest.MonkeyPatch.context() as patch:
         if seed:
             patch.setattr(_loop, "_stepper", shake)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_blas_thread(request):
+    """The workers fill the cores already. Only the tests of thread limits need more threads."""
+    with threadpool_limits(None if request.path.name == "test_parallel.py" else 1):
         yield
 
 

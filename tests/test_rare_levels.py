@@ -3,7 +3,6 @@
 import conditions
 import numpy as np
 import oracle
-import pandas as pd
 import pytest
 import study
 from numpy.testing import assert_allclose
@@ -112,8 +111,9 @@ def test_replicates_that_separate_are_kept(revealed):
 
 
 def log_prior(model, params, sd):
-    beta, x = oracle.tables(model, params)[0], pd.DataFrame(model.exog)
-    spans = np.where(x.nunique() > 2, 2 * x.std(ddof=0), np.ptp(model.exog, axis=0))
+    beta, x = oracle.tables(model, params)[0], np.asarray(model.exog)
+    numeric = ((x > x.min(axis=0)) & (x < x.max(axis=0))).any(axis=0)  # over two values
+    spans = np.where(numeric, 2 * x.std(axis=0), np.ptp(x, axis=0))
     return -0.5 * (((beta.T - beta.mean(axis=1)) * spans / sd) ** 2).sum()
 
 
