@@ -314,9 +314,8 @@ class LCRegression(LikelihoodModel):
 
     def _packed(self, beta: Array, item_probs: Any, means: Any, variances: Any) -> Array:
         sample, n = self._sample, self.n_classes
-        families = {name: sample.structure.families[name] for name in sample.structure.numeric}
         probs = read_item_probs(item_probs, sample.categories, n)
-        pi = from_tables(sample, probs, read_moments(means, variances, families, n))
+        pi = from_tables(sample, probs, read_moments(means, variances, sample.structure.numeric, n))
         return sample.layout.pack(Params(beta, pi))
 
     def _estimates(self, params: Any) -> Params:

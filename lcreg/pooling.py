@@ -109,11 +109,12 @@ class PooledResults:
 
     def _wald_frame(self, of_fit: Callable[[Fit], pd.DataFrame], alpha: float) -> pd.DataFrame:
         """Pool the fits' own `wald_frame`s, and add ``df`` and ``fmi``."""
-        like = of_fit(self._fits[0])
-        estimate, se, df, fmi = self._pooled(lambda fit: of_fit(fit).to_numpy()[:, :2].T)
+        frames = list(map(of_fit, self._fits))
+        estimates, errors = ([x.iloc[:, j].to_numpy() for x in frames] for j in (0, 1))
+        estimate, se, df, fmi = rubin(estimates, errors, self._fits[0].df)
         t, half = estimate / se, stats.t.isf(significance(alpha) / 2, df) * se
         values = [estimate, se, t, 2 * stats.t.sf(np.abs(t), df), estimate - half, estimate + half]
-        frame = pd.DataFrame(np.transpose(values), like.index, like.columns)
+        frame = pd.DataFrame(np.transpose(values), frames[0].index, frames[0].columns)
         return frame.assign(df=df, fmi=fmi)
 
     def _coefs(self, alpha: float, reference: Any = None) -> pd.DataFrame:
@@ -239,7 +240,7 @@ class PooledResults:
         ]
         columns = ["share", *coefs.columns[[1, 4, 5]]]
         panels += [share_panel(pd.DataFrame(shares, shown.classes, columns)), *item_panels(shown)]
-        panels += moment_panels(shown) if shown.sample.structure.numeric else ()
+        panels += moment_panels(shown)
         fmi = "fmi is the fraction of the information that is missing."
         notes = [
             *self._notes(),

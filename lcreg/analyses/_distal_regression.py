@@ -68,8 +68,9 @@ class DistalRegression:
         self.nobs, self.n_missing, self.df_design = rows.nobs, rows.n_missing, rows.df
         self._design, self._classes, self._names = design, classes, design.design.names
         self._link, self._survey = rows.link, rows.design
-        self._shares, self._is_binary = rows.weights / rows.weights.sum(), outcome.is_binary
+        self._kind = "proportion" if outcome.is_binary else "mean"
         self._total = rows.weights.sum()
+        self._shares = rows.weights / self._total
         self._beta, self._influence, self._drift, effective = _solved(family, outcome, design, rows)
         self._covariance = self._covariance_of(self._influence, self._drift)
         self._tests = LinearTests(self._names, self._beta, self._covariance, self.df_design)
@@ -202,6 +203,9 @@ class DistalRegression:
 
     # Showing them
 
+    def _mean_panel(self, alpha: float) -> Panel:
+        return mean_panel(f"Adjusted {self._kind}s", self._kind, self.adjusted_means(alpha), alpha)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the coefficients, the tests of the terms, and the adjusted means with theirs."""
         kind = f"{type(self.family).__name__}, {type(self.family.link).__name__.lower()} link"
@@ -215,13 +219,11 @@ class DistalRegression:
         terms = self.wald_test_terms().table[["statistic", "df_constraint", "pvalue"]]
         terms = terms.drop("Intercept", errors="ignore")
         panels.append(tests_panel("Wald tests of the terms", terms.itertuples(), df))
-        kind = "proportion" if self._is_binary else "mean"
-        panels.append(mean_panel(f"Adjusted {kind}s", kind, self.adjusted_means(alpha), alpha))
-        panels.append(equality_panel(*self._equality(None), df))
+        panels += [self._mean_panel(alpha), equality_panel(*self._equality(None), df)]
         said = (
             f"The reference of {CLASS} is {class_title(self._classes[0])}. "
             * (CLASS + "[T.2]" in self._names)
-            + f"An adjusted {kind} is averaged over the covariates of all rows used."
+            + f"An adjusted {self._kind} is averaged over the covariates of all rows used."
         )
         return Summary(panels, [*self.notes, said])
 
@@ -233,7 +235,6 @@ class DistalRegression:
             [x, "" if j is None else coef_cell(rows[j], bool(self._ratio), digits)]
             for x, j in stubs
         ]
-        kind = "proportion" if self._is_binary else "mean"
         head = f"{(self._ratio or '').replace('_', ' ')} [{100 * (1 - alpha):g}% CI]"
         panels = [
             Panel(
@@ -241,7 +242,7 @@ class DistalRegression:
                 ["", head if self._ratio else "coefficient (standard error)"],
                 cells,
             ),
-            mean_panel(f"Adjusted {kind}s", kind, self.adjusted_means(alpha), alpha),
+            self._mean_panel(alpha),
         ]
         return Summary(panels, [STARS, *self.notes])
 
@@ -266,7 +267,7 @@ class DistalRegression:
         -------
         matplotlib.figure.Figure
         """
-        title = f"Adjusted {'proportion' if self._is_binary else 'mean'} of {self.name}"
+        title = f"Adjusted {self._kind} of {self.name}"
         if by is None:
             return _plots.by_class(self.adjusted_means(alpha), title, ax, fig)
         if by not in self._design.frame.columns:

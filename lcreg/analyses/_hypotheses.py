@@ -98,10 +98,9 @@ def wald_test_terms(
 
 def _same_rows(a: Sample, b: Sample) -> bool:
     labels = [{name: set(own) for name, own in x.categories.items()} for x in (a, b)]
-    families = [{name: x.structure.families[name] for name in x.structure.numeric} for x in (a, b)]
     if (
         labels[0] != labels[1]
-        or families[0] != families[1]
+        or a.structure.numeric != b.structure.numeric
         or not a.rows.index.equals(b.rows.index)
     ):
         return False

@@ -28,7 +28,7 @@ from ._frames import (
 from ._groups import checked_groups, read_groups
 from ._indicators import check_indicators, read_indicator
 from ._known import Known
-from ._labels import Coded, code_type, warn_of_twins
+from ._labels import Coded, code_type
 from ._missing_codes import MissingValues
 from ._numeric import check_values, read_numbers
 from ._sample import DEFAULT_NAME, Sample, stacked
@@ -197,11 +197,8 @@ def _assemble(
     effects = [x.on_rows(own, kept, weights) for x, own in zip(formulas, direct, strict=True)]
     structure = reading.declared.structure(whole, answers, effects, weights.scaled)
     covariates = {name: x for own in direct for name, x in own.where(chosen).items()} | covariates
-    for role, own in (("Indicator", answers), ("Covariate", covariates)):
-        for name, values in own.items():
-            declared.warn_of_others(name, f"{role} {name!r}", values, counts)
-            if isinstance(values, Coded):
-                warn_of_twins(values, f"{role} {name!r}")
+    declared.review("Indicator", answers, counts)
+    declared.review("Covariate", covariates, counts)
 
     categories = {name: answers[name].labels for name in whole}
     dtype = float if numeric else code_type(max(map(len, categories.values()), default=0))

@@ -214,7 +214,7 @@ def _coef_factors(sample: Sample, n_classes: int, equations: list[_Equation]) ->
 
 def _require_one_kind(sample: Sample, text: str, names: list[Name]) -> None:
     """Refuse an equation whose parameters are not updated in one step."""
-    families = {name: sample.structure.families[name] for name in sample.structure.numeric}
+    families = sample.structure.numeric
     if len({(families.get(x.item), x.kind == "variance") for x in names}) > 1:
         raise UnsupportedError(
             f"The constraint {text!r} ties parameters of different families, or a mean to a "

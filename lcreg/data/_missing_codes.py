@@ -19,7 +19,7 @@ from pandas.io.stata import StataMissingValue
 from ..common._arrays import Array
 from ..common._checks import listed, suggestion, warn
 from ._frames import header_key
-from ._labels import SAS_ZERO, Coded, code, is_word, key_of, tidy
+from ._labels import SAS_ZERO, Coded, code, is_word, key_of, tidy, warn_of_twins
 
 _WORDS = re.compile(
     r"n/?a|nan|<na>|#n/a|null|missing( data)?|[.?*]|--?|\*{4,}|\.[a-z]|refus(ed|al)( to answer)?"
@@ -217,6 +217,15 @@ class MissingValues:
             f"missing_values={{{name!r}: [{codes}]}}; if it is real, say so with "
             f"missing_values={{{name!r}: []}}."
         )
+
+    def review(
+        self, role: str, columns: Mapping[Any, Array | Coded], counts: Array | None = None
+    ) -> None:
+        """Point out such values in each column, and labels that are spelt in two ways."""
+        for name, values in columns.items():
+            self.warn_of_others(name, f"{role} {name!r}", values, counts)
+            if isinstance(values, Coded):
+                warn_of_twins(values, f"{role} {name!r}")
 
 
 def _without_stata_missings(column: pd.Series, what: str, declared: set[Any]) -> pd.Series:

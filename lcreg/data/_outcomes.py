@@ -25,7 +25,7 @@ from ._covariates import (
 from ._design import Design
 from ._direct import CLASS
 from ._frames import Rows, column_of, find_header, header_key
-from ._labels import Coded, code, warn_of_twins
+from ._labels import Coded, code
 from ._linking import rows_in
 from ._missing_codes import MissingValues
 from ._sample import Sample
@@ -85,8 +85,7 @@ def _coded(
             "if it holds numbers convert it with pd.to_numeric."
         )
     check_levels(name, values, True, "Outcome")
-    missing_values.warn_of_others(name, what, values)
-    warn_of_twins(values, what)
+    missing_values.review("Outcome", {name: values})
     return seen, np.eye(len(values.labels))[values.codes], values.labels
 
 
@@ -191,7 +190,7 @@ def _left_side(
         column = _picked(frame.iloc[:, 0], places)
         return Outcome.read(column, factor.code.startswith("C(") or None, missing)
     side = Side.of_formula(parsed, Rows.of(frame), missing)
-    _warn_of_codes(side.where(places[places >= 0]), missing, "Outcome")
+    missing.review("Outcome", side.where(places[places >= 0]))
     if np.ndim(values := side.known.get(factor.code, 0)) != 1:
         raise ValueError(f"The outcome {factor.label!r} must be a column, or a function of one.")
     column, gaps = pd.Series(values, name=factor.label), side.gaps[factor.label]
@@ -200,13 +199,6 @@ def _left_side(
     if not _FILLS_GAPS.search(factor.code):  # a comparison would turn them into zeros
         column = column.where(np.all([present(x) for x in side.covariates.values()], axis=0))
     return Outcome.read(_picked(column, places), None, MissingValues([], {factor.label: []}))
-
-
-def _warn_of_codes(columns: dict[Any, Any], missing: MissingValues, role: str) -> None:
-    for name, values in columns.items():
-        missing.warn_of_others(name, f"{role} {name!r}", values)
-        if isinstance(values, Coded):
-            warn_of_twins(values, f"{role} {name!r}")
 
 
 def read_regression(
@@ -242,14 +234,12 @@ def read_regression(
     if not np.ptp(values := outcome.values[seen[outcome.seen]], axis=0).any():
         raise ValueError(f"Outcome {outcome.name!r} is constant in the rows with the covariates.")
     side, weights = side_for(rows), Weights(sample.weights.kind, sample.weights.raw[seen])
-    covariates, design, _ = side.design(rows, side.where(rows), weights)
+    columns = side.where(rows)
+    covariates, design, _ = side.design(rows, columns, weights)
     fixed = {x.code for x in parsed.expressions if CLASS not in x.columns} & side.known.keys()
     known = Inputs.to_learn(covariates, {code: side.known[code] for code in fixed}, rows).known
     x = _in_each_class(design, covariates, n_classes, known)
     check_rank(x.reshape(-1, x.shape[2]), design.names)
-    _warn_of_codes(
-        {k: own for k, own in side.where(rows).items() if k != CLASS}, missing, "Covariate"
-    )
-    return outcome._replace(seen=seen, values=values), ClassDesign(
-        design, frame.iloc[rows], missing, x
-    )
+    missing.review("Covariate", {name: own for name, own in columns.items() if name != CLASS})
+    outcome = outcome._replace(seen=seen, values=values)
+    return outcome, ClassDesign(design, frame.iloc[rows], missing, x)

@@ -51,19 +51,25 @@ class Structure:
         """The columns that have direct effects."""
         return list(dict.fromkeys(x for effect in self.effects for x in effect.design.variables))
 
-    def of_family(self, *families: str) -> list[Any]:
-        """List the indicators of some families, in the model's order."""
-        return [name for name, own in self.families.items() if own in families]
+    def of_family(self, family: str) -> list[Any]:
+        """List a family's indicators, in the model's order."""
+        return [name for name, own in self.families.items() if own == family]
 
     @property
-    def numeric(self) -> list[Any]:
-        return self.of_family(*NUMERIC)
+    def numeric(self) -> dict[Any, str]:
+        """The numeric indicators' families, in that order."""
+        return {name: own for name, own in self.families.items() if own in NUMERIC}
+
+    @property
+    def affected(self) -> list[Any]:
+        """The indicators that direct effects act on."""
+        return list(dict.fromkeys(x for effect in self.effects for x in effect.indicators))
 
     @property
     def indicators(self) -> set[Any]:
         """Those that are not nominal, or have direct effects or associations."""
         paired = (name for a, b, _ in self.associations for name in (a, b))
-        return {*self.families, *paired, *(x for effect in self.effects for x in effect.indicators)}
+        return {*self.families, *paired, *self.affected}
 
     @property
     def arguments(self) -> dict[str, Any]:

@@ -32,7 +32,7 @@ def _regress_gaps(
     of items, and the SD of what the tested columns add to the fitted chance.
     """
     items, codes = sample.items, sample.codes[:, rows]
-    cells, given = Cells.of(sample), is_given(codes)
+    given = is_given(codes)
     weights, counts = sample.weights.scaled[rows], sample.weights.respondents[rows]
     gappy = np.flatnonzero(np.minimum(~given @ counts, given @ counts) >= _FEWEST_GAPS)
     pvalues, spread = np.ones(len(codes)), np.zeros(len(codes))
@@ -44,6 +44,7 @@ def _regress_gaps(
     varies = np.ptp(outside, axis=0) > 0
     outside = (outside - outside.mean(axis=0)) / np.where(varies, outside.std(axis=0), np.inf)
     exog, probs = sample.exog[rows], sample.by_row.measurement.reported(estimates.pi)
+    cells = Cells.of(sample)
     kept = np.flatnonzero((items.level_of > 0) | cells.is_number)[:_MOST_CATEGORIES]
     probs, units = probs[:, cells.of_means], np.ones((items.width, 1))
     units[cells.is_number, 0] = np.nanstd(sample.codes[sample.is_numeric], axis=1)

@@ -48,9 +48,7 @@ def item_odds_ratios(fit: Fit, alpha: float, at: Any) -> pd.DataFrame:
     sample, pi = fit.sample, fit.estimates.pi
     if not sample.categories or fit.n_classes == 1:
         raise ValueError("item_odds_ratios needs categorical indicators, and two or more classes.")
-    moved = [
-        x for own in sample.structure.effects for x in own.indicators if x in sample.categories
-    ]
+    moved = [name for name in sample.structure.affected if name in sample.categories]
     if moved and at is None:
         raise ValueError(
             f"With direct effects on {listed(moved)}, the odds ratios depend on "

@@ -30,6 +30,9 @@ class _Coded(NamedTuple):
     levels: list[Any] | None = None
     reference: Any = None
 
+    def against(self, level: Any) -> str:
+        return f"{self.name}: {level}" + f" vs {self.reference}" * (self.reference is not None)
+
     def of_classes(self, classes: pd.Index) -> _Coded:
         levels = [classes[r - 1] for r in self.levels or []]
         return _Coded("Class", levels, self.reference and classes[self.reference - 1])
@@ -65,6 +68,22 @@ def reference_note(design: Design, aside: Container[str] = ()) -> list[str]:
     return [f"Reference levels: {'; '.join(said)}."] * bool(said)
 
 
+def _readable(
+    design: Design, classes: pd.Index | None = None
+) -> Iterator[tuple[_Coded | None, list[Any]]]:
+    """Yield each stretch's labels. One variable's dummies are its levels, and come with it."""
+    for parts, names in _subterms(design):
+        if classes is not None:
+            parts = [x.of_classes(classes) if x and x.name == CLASS else x for x in parts]
+        if len(parts) == 1 and parts[0] and parts[0].levels:
+            yield parts[0], parts[0].levels
+        elif parts and all(parts):  # patsy runs through the first factor fastest
+            labels = [[f"{x.name}: {k}" for k in x.levels or []] or [x.name] for x in parts]
+            yield None, [" × ".join(reversed(own)) for own in product(*reversed(labels))]
+        else:
+            yield None, names
+
+
 def design_stubs(
     design: Design, classes: pd.Index | None = None
 ) -> Iterator[tuple[str, int | None]]:
@@ -73,30 +92,19 @@ def design_stubs(
     The `classes` label the levels of an outcome's formula's class.
     """
     columns = iter(range(len(design.names)))
-    for parts, names in _subterms(design):
-        if classes is not None:
-            parts = [x.of_classes(classes) if x and x.name == CLASS else x for x in parts]
-        if len(parts) == 1 and parts[0] and parts[0].levels:
-            name, levels, reference = parts[0]
-            yield name + f" (ref. {reference})" * (reference is not None), None
-            names = [f"  {level}" for level in levels]
-        elif parts and all(parts):  # patsy runs through the first factor fastest
-            labels = [[f"{x.name}: {k}" for k in x.levels or []] or [x.name] for x in parts]
-            names = [" × ".join(reversed(own)) for own in product(*reversed(labels))]
-        yield from ((name, next(columns)) for name in names)
+    for coded, labels in _readable(design, classes):
+        if coded:
+            yield coded.name + f" (ref. {coded.reference})" * (coded.reference is not None), None
+        yield from ((f"  {label}" if coded else label, next(columns)) for label in labels)
 
 
 def design_labels(design: Design) -> list[str]:
     """Give each column a label that stands without a heading."""
-    labels, heading = [], ""
-    for stub, column in design_stubs(design):
-        if column is None:
-            heading = stub
-        else:
-            name, _, reference = heading.rpartition(" (ref. ")
-            level = f"{name}: {stub[2:]} vs {reference[:-1]}" if name else f"{heading}: {stub[2:]}"
-            labels.append(level if stub.startswith("  ") else stub)
-    return labels
+    return [
+        coded.against(label) if coded else label
+        for coded, labels in _readable(design)
+        for label in labels
+    ]
 
 
 def coef_cell(row: Any, odds: bool, digits: int) -> str:
@@ -153,7 +161,7 @@ def _profile_panels(fit: Fit) -> Iterator[Panel]:
         "Class shares" + " (standard errors)" * shown, ["Share"], cells, fit.classes
     )
     yield from item_panels(fit, compact=True)
-    yield from moment_panels(fit) if fit.sample.structure.numeric else ()
+    yield from moment_panels(fit)
 
 
 def assignment_panels(fit: Fit) -> Iterator[Panel]:

@@ -110,8 +110,9 @@ def _search_notes(fit: Fit) -> Iterator[str]:
 def _has_newton_items(sample: Sample) -> bool:
     """Say whether some indicator's M step has no closed form."""
     structure, constraints = sample.structure, sample.structure.constraints
-    moved = {name for effect in structure.effects for name in effect.indicators}
-    plain = set(structure.of_family("gaussian")) | set(structure.numeric) - moved
+    plain = set(structure.of_family("gaussian")) | (
+        set(structure.numeric) - set(structure.affected)
+    )
     return bool(structure.indicators - plain or (constraints and constraints.indicators))
 
 

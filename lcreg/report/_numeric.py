@@ -31,9 +31,7 @@ def moment_table(sample: Sample, values: Array, kind: str) -> pd.DataFrame:
 
 
 def _is_count(sample: Sample) -> Array:
-    return np.array(
-        [sample.structure.families[x] == "poisson" for x in sample.structure.numeric], bool
-    )
+    return np.array([x == "poisson" for x in sample.structure.numeric.values()], bool)
 
 
 def moment_frame(fit: Fit, kind: str, alpha: float) -> pd.DataFrame:
@@ -92,6 +90,8 @@ def _cells(values: Array, errors: Array, unit: float, marks: Array, shown: bool)
 def moment_panels(fit: Fit) -> Iterator[Panel]:
     """Lay out each indicator's mean and, if it is Gaussian, its variance."""
     sample, shown, n = fit.sample, fit.covariance is not None, fit.n_classes
+    if not sample.structure.numeric:
+        return iter(())
     means, variances = (np.flatnonzero(sample.kinds == kind) for kind in ("mean", "variance"))
     (values, errors), stubs, cells = items_of(fit), [], []
     marks = np.where(fixed_items(fit), " (fixed)", "").astype(object)
@@ -124,9 +124,7 @@ def numeric_notes(fit: Fit) -> Iterator[str]:
             "which are nearly all equal there. Such a class describes a common value, and the "
             "log-likelihood depends on the amount of smoothing."
         )
-    if moved := [
-        x for x in structure.numeric if any(x in own.indicators for own in structure.effects)
-    ]:
+    if moved := [x for x in structure.numeric if x in structure.affected]:
         yield (
             f"With direct effects, a class's mean of {listed(moved)} is averaged over its members' "
             "covariates, and its variance is that given them. item_means_at gives the means at any "

@@ -111,11 +111,10 @@ class _Grid(NamedTuple):
         return cls(down, across, upright, own_labels, (width, 1 + down * height))
 
 
-def _by_indicator(
-    categories: Categories, shown: Categories, values: Array, shares: pd.Series, fig: Any
-) -> Any:
-    """Give each indicator a panel, from the probabilities and their limits (3, C, R)."""
-    grid, rows = _Grid.of(shown, len(shares)), _rows_of(categories, shown)
+def _by_indicator(fit: Fit, shown: Categories, alpha: float, shares: pd.Series, fig: Any) -> Any:
+    """Give each indicator a panel."""
+    values = _with_limits(item_frame(fit, alpha), fit.n_classes)
+    grid, rows = _Grid.of(shown, len(shares)), _rows_of(fit.sample.categories, shown)
     fig = figure_of(fig, grid.size)
     panels = fig.subplots(grid.down, grid.across, squeeze=False).ravel()
     for i, (panel, (name, at)) in enumerate(zip(panels, rows.items(), strict=False)):
@@ -191,7 +190,7 @@ def _with_limits(frame: pd.DataFrame, n_classes: int) -> Array:
 def mean_profile(fit: Fit, names: list[Any], alpha: float) -> Profile:
     """Lay out the means, but for those that no answer tells of."""
     sample = fit.sample
-    at = [sample.structure.numeric.index(name) for name in names]
+    at = [list(sample.structure.numeric).index(name) for name in names]
     values = _with_limits(moment_frame(fit, "mean", alpha), fit.n_classes)[:, at]
     within, known = (
         items_of(fit)[0][:, sample.kinds == "variance"].T[at],
@@ -245,9 +244,8 @@ def profiles(
     fig: Any,
 ) -> Any:
     """Plot the numeric indicators' means, above the others' probabilities."""
-    sample, shares = fit.sample, pd.Series(statistics_of(fit).shares, fit.classes)
+    shares = pd.Series(statistics_of(fit).shares, fit.classes)
     numeric, shown = chosen_items(fit, indicators, category)
-    values = _with_limits(item_frame(fit, alpha), fit.n_classes)
     parts = [mean_profile(fit, numeric, alpha)] if numeric else []
     mixed_on_one = bool(numeric and shown) and ax is not None
     parts += [prob_profile(fit, shown, alpha, bool(standardize or mixed_on_one))] if shown else []
@@ -273,12 +271,12 @@ def profiles(
     if len(parts) == 1:
         if in_one_panel or ax is not None:
             return with_legend(parts[0].drawn(shares, ax, fig))
-        return _by_indicator(sample.categories, shown, values, shares, fig)
+        return _by_indicator(fit, shown, alpha, shares, fig)
     if in_one_panel:
         return _stacked(parts, shares, fig)
     sizes = np.array([parts[0].size, _Grid.of(shown, len(shares)).size])
     fig = figure_of(fig, (sizes[:, 0].max(), 0.85 * sizes[:, 1].sum()))
     above, below = fig.subfigures(2, height_ratios=sizes[:, 1])
     parts[0].drawn(shares, None, above)
-    _by_indicator(sample.categories, shown, values, shares, below)
+    _by_indicator(fit, shown, alpha, shares, below)
     return fig

@@ -36,7 +36,7 @@ def term_title(fit: Fit, kind: str) -> str:
     if kind != "direct":
         return TITLES[kind].format(class_phrase(fit.classes[0]))
     structure = fit.sample.structure
-    families = [structure.families.get(x, "") for own in structure.effects for x in own.indicators]
+    families = [structure.families.get(x, "") for x in structure.affected]
     scales = dict.fromkeys(_SCALES.get(family, "log-odds") for family in families)
     return f"{TITLES[kind]} ({', '.join(scales)})"
 
@@ -97,7 +97,7 @@ def structure_notes(fit: Fit) -> Iterator[str]:
         steps = {name: np.diff(x) for name, own in codes.items() if (x := numbers_among(own))[1:]}
         if uneven := [name for name, own in steps.items() if not np.allclose(own, own[0])]:
             yield f"The numbers of {listed(uneven)} are unevenly spaced. Only their order counts."
-    if any(name in fit.sample.categories for own in structure.effects for name in own.indicators):
+    if any(name in fit.sample.categories for name in structure.affected):
         yield (
             f"With direct effects, a class's item probabilities are averaged over its members' "
             f"{listed(structure.variables)}. item_probs_at gives them at any values."

@@ -91,19 +91,23 @@ def _top(fit: Fit, yname: str | None, title: str | None) -> Panel:
 
 
 def _term_parts(fit: Fit, alpha: float) -> list[Part]:
-    """Return what follows the item probabilities, each frame with its panels."""
+    """Return the ordinal locations, the direct effects and the associations, if there are any."""
     frames = {term_title(fit, kind): term_frame(fit, kind, alpha) for kind in TITLES}
-    parts = [
+    return [
         (x, [wald_panel(title, with_names(x, fit.classes), fit.df)])
         for title, x in frames.items()
         if len(x)
     ]
+
+
+def _moment_parts(fit: Fit, alpha: float) -> list[Part]:
+    """Return the means and variances, likewise."""
     if not fit.sample.structure.numeric:
-        return parts
+        return []
     kinds = {
         x: moment_frame(fit, x, alpha).rename(columns={x: "estimate"}) for x in ("mean", "variance")
     }
-    return [(pd.concat(kinds, names=["moment"]), list(moment_panels(fit))), *parts]
+    return [(pd.concat(kinds, names=["moment"]), list(moment_panels(fit)))]
 
 
 def _membership_panels(fit: Fit, coefs: pd.DataFrame) -> list[Panel]:
@@ -139,7 +143,7 @@ def _parts(fit: Fit, alpha: float, top: Panel, xname: Any) -> tuple[list[Part], 
 def summarize(fit: Fit, alpha: float, title: str | None, yname: str | None, xname: Any) -> Summary:
     """Print the parts. Intercepts alone only restate the shares, so they go last."""
     (top, coefs, *classes), of_groups = _parts(fit, alpha, _top(fit, yname, title), xname)
-    rest = [*of_groups, *classes, *_term_parts(fit, alpha)]
+    rest = [*of_groups, *classes, *_moment_parts(fit, alpha), *_term_parts(fit, alpha)]
     parts = [top, coefs, *rest] if fit.sample.has_covariates else [top, *rest, coefs]
     notes = [*notes_of(fit), *reference_note(fit.sample.design) * (fit.n_classes > 1)]
     return Summary([panel for _, own in parts for panel in own], notes)
@@ -150,9 +154,8 @@ def with_frames(
 ) -> FrameSummary:
     """Put a frame of numbers behind each part of a summary."""
     first, of_groups = _parts(fit, alpha, plain.tables[0], xname)
-    return FrameSummary(
-        [*first, *of_groups, *_term_parts(fit, alpha)], plain._notes(), float_format
-    )
+    parts = [*first, *of_groups, *_moment_parts(fit, alpha), *_term_parts(fit, alpha)]
+    return FrameSummary(parts, plain._notes(), float_format)
 
 
 def journal_tables(fit: Fit, odds: bool, reference: Any, alpha: float, digits: int) -> Summary:
@@ -162,7 +165,6 @@ def journal_tables(fit: Fit, odds: bool, reference: Any, alpha: float, digits: i
     if fit.sample.has_covariates and fit.n_classes > 1:
         coefs, stars = coef_frame(fit, alpha, None, reference), [STARS]
         panels += coef_panels(coefs, fit.sample.design, first, odds, alpha, digits)
-    of_terms = _term_parts(fit, alpha)[bool(fit.sample.structure.numeric) :]
-    panels += [x for _, own in (*group_parts(fit, alpha), *of_terms) for x in own]
+    panels += [x for _, own in (*group_parts(fit, alpha), *_term_parts(fit, alpha)) for x in own]
     panels += assignment_panels(fit) if fit.n_classes > 1 else ()
     return Summary(panels, [fit_note(fit), *stars, *for_readers(model_notes(fit))])

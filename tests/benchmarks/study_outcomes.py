@@ -21,6 +21,7 @@ COEFS = np.array([-0.5, 0.8, -0.6, 0.5, 0.4])
 MODERATION = {"latent_class[T.2]:x": -0.4, "latent_class[T.3]:x": 0.3}
 LINKS = {"gaussian": lambda eta: eta, "binomial": special.expit, "poisson": np.exp}
 IMPUTATIONS = 10
+NULL = "other ~ latent_class + g"  # on which the classes have no effect
 
 
 def predictor(classes, x, g):
@@ -50,7 +51,10 @@ def adjusted_means(case, inverse):
 def outcomes(case):
     first, data = fitted(case, "~ 1", n_starts=4), with_outcomes(case)
     if case.n_classes > 3:
-        yield "test of the classes", refused(lambda: class_test(first, data))
+        yield (
+            "test of the classes",
+            refused(lambda: class_test(first.distal_regression(NULL, data))),
+        )
         return
     for family, inverse in LINKS.items():
         res = first.distal_regression(f"{family} ~ latent_class + x + g", data, family=family)
@@ -60,17 +64,16 @@ def outcomes(case):
         yield f"bias, {family}: classes", res.params[NAMES[1:3]] / COEFS[1:3] - 1
     res = first.distal_regression("moderated ~ latent_class * x + g", data)
     yield "moderation", misses(res.conf_int().loc[[*MODERATION]], np.array([*MODERATION.values()]))
-    res = first.distal_regression("other ~ latent_class + g", data)
-    yield "test of the classes", class_test(first, data)
+    res = first.distal_regression(NULL, data)
+    yield "test of the classes", class_test(res)
     yield "pairwise tests", rejects(res.pairwise_tests()["pvalue"])
     logits = special.logit([p[:, 1] for p in true_probs(STRENGTH)])
     ratios = np.exp(logits[:, [1, 2, 2]] - logits[:, [0, 0, 1]]).ravel()
     yield "item odds ratios", misses(first.item_odds_ratios()[["ci_lower", "ci_upper"]], ratios)
 
 
-def class_test(first, data):
-    terms = first.distal_regression("other ~ latent_class + g", data).wald_test_terms()
-    return rejects(terms.table.loc["latent_class", "pvalue"])
+def class_test(res):
+    return rejects(res.wald_test_terms().table.loc["latent_class", "pvalue"])
 
 
 def imputed(frame, seed):
